@@ -6,7 +6,7 @@ These are plain Python, since importing SciPy's takes longer than solving most m
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 Node = TypeVar("Node", bound=Hashable)
@@ -39,3 +39,27 @@ def has_cycle(successors: Mapping[Node, Iterable[Node]]) -> bool:
     except graphlib.CycleError:
         return True
     return False
+
+
+def strong_components(onward: Sequence[Collection[int]], back: Sequence[Collection[int]]) -> list[list[int]]:
+    """The strongly connected components of a graph, each listed after all that lead to it (Kosaraju's algorithm).
+
+    `onward` has the successors of each node, and `back` has its predecessors.
+    """
+    finished, seen = [], set[int]()
+    stack = [(k, False) for k in reversed(range(len(onward)))]
+    while stack:
+        k, done = stack.pop()
+        if done:
+            finished.append(k)
+        elif k not in seen:
+            seen.add(k)
+            stack += [(k, True), *((j, False) for j in onward[k])]
+    found = []
+    for first in (k for k in reversed(finished) if k in seen):
+        seen.remove(first)
+        for k in (group := [first]):
+            group += [i for i in back[k] if i in seen]
+            seen.difference_update(back[k])
+        found.append(sorted(group))
+    return found

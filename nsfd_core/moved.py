@@ -7,6 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _HOMES = {
+    "nsfd_core.analysis.derive.outline": "nsfd_core.analysis.derive.indexed_model",
     "nsfd_core.analysis.finding": "nsfd_core.analysis.audit.finding",
     "nsfd_core.analysis.report": "nsfd_core.analysis.audit.report",
     "nsfd_core.engine": None,

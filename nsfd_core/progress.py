@@ -11,7 +11,7 @@ class Progress:
     """A progress bar for one stage of work at a time.
 
     Use it as `with progress.stage(title, unit, total):`. Inside, add to `done` as parts of the work finish, and call
-    `beat` often. `note` is text to show after the bar. Nothing is drawn unless `shown`.
+    `refresh` often. `note` is text to show after the bar. Nothing is drawn unless `shown`.
     """
 
     quiet_seconds = 2.0  # the wait before the bar appears; this default serves fits pickled without one
@@ -36,7 +36,7 @@ class Progress:
             self._bar.close()
         self._bar, self._due = None, float("inf")
 
-    def beat(self, runs: int | None = None) -> None:
+    def refresh(self, runs: int | None = None) -> None:
         """Redraw the bar if that is due, with the number of model `runs` so far. Otherwise the call is very cheap."""
         if (now := time.monotonic()) < self._due:
             return

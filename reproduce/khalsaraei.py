@@ -118,7 +118,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         "eq2-shares",
         "Equation 2",
         "Dividing (1) by N gives (2).",
-        decide(step, reduced, Region(free="all", level=1)),
+        decide(step, reduced, Region(free="all", total=1)),
         assuming="q = b − d, which the paper does not define",
         note="The quotient rule on each line of (1) gives the line of (2).",
         quote="This reduces to the following equivalent system for the MSEIR",

@@ -27,7 +27,7 @@ API = """
     Model load_model solve Solution sweep ensemble.result:Sweep
     analyse analysis.equilibria.analysis:Analysis derive analysis.derive.result:Derivation
     audit analysis.audit.report:Audit analysis.audit.finding:Finding analysis.audit.finding:Witness
-    compare analysis.compare.comparison:Comparison analysis.compare.rows:Row
+    compare analysis.compare.comparison:Comparison analysis.compare.rows:ComparisonRow
     fit fitting.result:Fit fitting.quantiles:Forecast fitting.backtest:Backtest
     InputError SolveError NsfdWarning
 """.split()  # noqa: SIM905

@@ -23,7 +23,7 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     const,
-    is_stair,
+    is_staircase,
     substitute,
     symbol,
     symbols_in,
@@ -137,7 +137,7 @@ class StepMap:
         conditions = {flag > 0: value.args[0] for flag, value in flags.items() if value.op == "where"}
         # For q = 0, a plain 0 would raise a division by zero in a branch that is never taken.
         tuned = {q: const(x) if x else UNFOLDED_ZERO for q, x in self.tuned.items() if not self._any_tuning}
-        return tuple(substitute(system.held(written_out(roots)), flags | conditions | tuned))
+        return tuple(substitute(system.freeze_switches(written_out(roots)), flags | conditions | tuned))
 
     def at_fixed_point(self, roots: Iterable[Expr]) -> list[Expr]:
         """`roots` with each next state replaced by the current state."""
@@ -178,7 +178,7 @@ class StepMap:
         return self.in_h((y + PHI * difference - x for y, difference, x in equations), bounded=True)
 
     @cached_property
-    def slopes(self) -> list[list[Expr]]:
+    def update_jacobian(self) -> list[list[Expr]]:
         """The Jacobian of `updates`, with the denominators held constant."""
         return [[row.get(j, ZERO) for j in range(len(self.y))] for row in jacobian(self.updates or (), self.y)]
 
@@ -201,7 +201,7 @@ class StepMap:
     def has_corners(self) -> bool:
         """Whether the step has a min, max, abs, jump or condition that depends on the state, and so is not smooth."""
         nodes = walk(self.in_h(self.updates or self.differences or ()))
-        choices = [node for node in nodes if node.op in ("min", "max", "abs", "mod", *CONDITIONS) or is_stair(node)]
+        choices = [node for node in nodes if node.op in ("min", "max", "abs", "mod", *CONDITIONS) or is_staircase(node)]
         return not symbols_in(*choices).isdisjoint((*self.y, *self.next))
 
     @property
@@ -241,15 +241,15 @@ class StepMap:
 
     def _by_stepper(self, point: Point) -> tuple[Array, Array]:
         """The next state and the status at each point, from the stepper that a run uses."""
-        from nsfd_core.integrate.state import NOT_FINITE
+        from nsfd_core.integrate.state import Status
 
         size, shape = len(self.y), shape_of(point)
         inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._switches], point)
         rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
-        statuses = np.full(len(rows), NOT_FINITE)
+        statuses = np.full(len(rows), Status.NOT_FINITE)
         for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
             (t, h), state, p = np.split(rows[k], [2, 2 + size])
-            state[:], statuses[k] = self.stepper.once(state, [*p.tolist(), *self.tuned.values()], t, h)
+            state[:], statuses[k] = self.stepper.single_step(state, [*p.tolist(), *self.tuned.values()], t, h)
         return np.where(statuses, np.nan, rows[:, 2 : 2 + size].T).reshape(size, *shape), statuses.reshape(shape)
 
     def precise(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> list[Any]:
@@ -290,12 +290,12 @@ class StepMap:
         return bool(lost and all(phi > 0 for phi in evaluate_mp(phis, point)))
 
     @cached_property
-    def _by_state(self) -> Tangent:
-        return Tangent(self.formulas, self.y)
+    def _by_state(self) -> JacobianFunction:
+        return JacobianFunction(self.formulas, self.y)
 
     @cached_property
-    def _by_next(self) -> Tangent:
-        return Tangent(self.formulas, self.next)
+    def _by_next(self) -> JacobianFunction:
+        return JacobianFunction(self.formulas, self.next)
 
     def jacobian(self, state: ArrayLike, h: ArrayLike, t: ArrayLike = 0.0, following: Array | None = None) -> Array:
         """The step's Jacobian, of shape (..., n, n). If the next state is known, pass it as `following`."""
@@ -318,7 +318,7 @@ class StepMap:
         return np.abs(eigenvalues(self.jacobian(state, h, t))).max(axis=-1)[()]
 
 
-class Tangent:
+class JacobianFunction:
     """The Jacobian of `roots` with respect to `variables`, as a function of a point.
 
     Only one directional derivative is built as a formula, and it is evaluated along every unit vector at once. Its

@@ -13,7 +13,6 @@ import sympy
 from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Signed, call, const, fold, symbol, where
 from nsfd_core.expr.operators import OPERATORS, in_library
 from nsfd_core.expr.precise import OPERATIONS
-from nsfd_core.expr.precise import evaluate_mp as evaluate_mp
 
 
 class _Special(sympy.Function):

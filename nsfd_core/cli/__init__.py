@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from nsfd_core import __version__
 from nsfd_core.cli.common import guarded
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import gc_paused
 
 COMMANDS = {
     "solve": "run a model, and print or save the result",
@@ -45,7 +45,7 @@ def _run(words: list[str]) -> int:
         # Without abbreviations, a new flag can never break a script.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if words[:1] == [name]:  # only the chosen command pays for its imports
-            with building():
+            with gc_paused():
                 module = importlib.import_module(f"{__name__}.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)

@@ -214,12 +214,12 @@ def number(text: str) -> float:
 
 def time(text: str) -> float | str:
     """An argument type: a number, or a date, which stays text until the model's calendar is known."""
-    from nsfd_core.model.calendar import as_date, unread, unread_dates
+    from nsfd_core.model.calendar import as_date, misread_date_error, misread_dates
 
     if re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", text) and not as_date(text):
         raise argparse.ArgumentTypeError(f"there is no date {quoted(text)}. Write year-month-day.")
-    if not as_date(text) and text.strip() in unread_dates(text, None):
-        raise argparse.ArgumentTypeError(str(unread(text)))
+    if not as_date(text) and text.strip() in misread_dates(text, None):
+        raise argparse.ArgumentTypeError(str(misread_date_error(text)))
     return text if as_date(text) else number(text)
 
 

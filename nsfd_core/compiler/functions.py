@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.compiler import past
-from nsfd_core.compiler.language import Floats, Real, any_lane, apart, floor, fma, from_bits, rint, sqrt, to_bits
+from nsfd_core.compiler.language import Floats, Real, any_lane, floor, fma, from_bits, noinline, rint, sqrt, to_bits
 from nsfd_core.expr import special
 from nsfd_core.expr.operators import OPERATORS
 
@@ -40,7 +40,7 @@ def _power_of_two(n: Real) -> Real:
     return from_bits(to_bits(n + (_ROUNDER + 1023.0)) << 52)
 
 
-@apart
+@noinline
 def exp(x: Real) -> Real:
     x = min(max(x, -746.0), 710.0)
     n = rint(x * (1 / _LOG_2[0]))
@@ -68,17 +68,17 @@ def _wave(x: Real, quarters: int) -> Real:
     return -value if quadrant & 2 else value
 
 
-@apart
+@noinline
 def sin(x: Real) -> Real:
     return _wave(x, 0)
 
 
-@apart
+@noinline
 def cos(x: Real) -> Real:
     return _wave(x, 1)
 
 
-@apart
+@noinline
 def power(x: Real, e: Real) -> Real:
     """x^e. A small integer power, such as a Hill coefficient, is found by squaring: ten times as fast as C's pow."""
     n = abs(e)

@@ -7,7 +7,7 @@ A kernel is an ordinary function of Records. It may use numbers, constant tuples
 local to it. Constants are folded while compiling, but no arithmetic is fused or reordered.
 
 The same kernel can be compiled for a pack: several runs that advance together, one in each lane of a SIMD register.
-Each `Real`, `Whole` and `Flag` then has a value for each lane. A branch on such a value is masked, so that it affects
+Each `Real`, `Integer` and `Flag` then has a value for each lane. A branch on such a value is masked, so that it affects
 only the lanes that take it, and it cannot contain `return`, `break` or `continue`.
 """
 
@@ -26,7 +26,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # The types of a Record's fields. The first three have a value in each lane; all lanes share a plain float or int.
 Real: TypeAlias = float
-Whole: TypeAlias = int
+Integer: TypeAlias = int
 Flag: TypeAlias = bool
 Reals: TypeAlias = NDArray[np.float64]  # an array of Real inside the record
 Rows: TypeAlias = NDArray[np.float64]  # several such arrays
@@ -36,9 +36,9 @@ Known: TypeAlias = int  # set once, so that optimised code can treat it as a con
 KnownInts: TypeAlias = NDArray[np.int64]
 
 
-def apart(function: F) -> F:
+def noinline(function: F) -> F:
     """Compile the function once and call it, rather than copying it into each caller."""
-    vars(function)["apart"] = True
+    vars(function)["noinline"] = True
     return function
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import sys
 
-from nsfd_core.compiler.language import Floats, apart, at_address
+from nsfd_core.compiler.language import Floats, at_address, noinline
 
 # The indices of the numbers in the buffer's header.
 (
@@ -28,7 +28,7 @@ AMOUNT, SIGNED, NO_STATE = 0.0, 1.0, 2.0  # the kinds: a non-negative state, a s
 FIXED = -1.0
 
 # The indices within a segment: its first time, 1 over its length, two numbers for step control, and the polynomials.
-BEGINS, PACE, SMOOTHNESS, LONGEST_STEP, COEFFICIENTS = range(5)
+BEGINS, INVERSE_LENGTH, SMOOTHNESS, LONGEST_STEP, COEFFICIENTS = range(5)
 LONG_AGO = -1e300
 
 LEAST, MOST, LEAST_SLOPE, MOST_SLOPE = range(4)  # what `past_bound` can be asked for
@@ -45,7 +45,7 @@ def slack(ring: Floats, time: float, delay: float) -> float:
     return _ROUNDING * (abs(time) + delay + ring[ORIGIN])
 
 
-@apart
+@noinline
 def find(ring: Floats, time: float) -> int:
     """The number of the segment that contains this time. It is nearly always the last one read, or the next."""
     low, high = int(ring[OLDEST]), int(ring[NEWEST])
@@ -76,7 +76,7 @@ def _segment(ring: Floats, time: float, delay: float) -> int:
 
 
 def _share_of_segment(ring: Floats, at: int, time: float) -> float:
-    return min(max((time - ring[at + BEGINS]) * ring[at + PACE], 0.0), 1.0)
+    return min(max((time - ring[at + BEGINS]) * ring[at + INVERSE_LENGTH], 0.0), 1.0)
 
 
 def _column(ring: Floats, source: float) -> int:
@@ -105,7 +105,7 @@ def _slope(ring: Floats, k: int, source: float, time: float) -> float:
     x, first = _share_of_segment(ring, at, time), at + _column(ring, source)
     for power in range(int(ring[DEGREE]), 0, -1):
         slope = slope * x + power * ring[first + power]
-    return slope * ring[at + PACE]
+    return slope * ring[at + INVERSE_LENGTH]
 
 
 def past_share(address: float, source: float, time: float, delay: float) -> float:
@@ -172,7 +172,7 @@ def past_bound(address: float, source: float, low: float, high: float, delay: fl
             scale *= radius
         slope = ring[SCRATCH + 1]
         furthest = side * ring[SCRATCH] + radius * (max(side * ahead, side * behind) if abs(slope) >= bend else reach)
-        best = max(best, furthest if which < LEAST_SLOPE else (side * slope + bend) * ring[at + PACE])
+        best = max(best, furthest if which < LEAST_SLOPE else (side * slope + bend) * ring[at + INVERSE_LENGTH])
     return 0.0 if which >= LEAST_SLOPE and delay == 0.0 else side * best
 
 

@@ -13,7 +13,7 @@ import numpy as np
 PADDING = 8  # an array inside a record starts on a cache line and fills whole ones, so that vectors can cover it
 
 SHARED = {"float": "f", "int": "i", "Known": "i"}
-PER_LANE = {"Real": "f", "Whole": "i", "Flag": "b"}
+PER_LANE = {"Real": "f", "Integer": "i", "Flag": "b"}
 POINTED = {"Floats": "f", "Ints": "i", "KnownInts": "i"}
 INSIDE = ("Reals", "Rows")
 PART = "Record"  # the type of any field that holds another record

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nsfd_core.compiler.builder import Array, Module, Value
-from nsfd_core.compiler.language import Real, Reals, apart
+from nsfd_core.compiler.language import Real, Reals, noinline
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.compiler.statements import Statements
@@ -30,7 +30,7 @@ class Loops(NamedTuple):
     """
 
     calls: Sequence[tuple[Any, ...]]
-    room: int  # the length of the scratch array
+    scratch: int  # the length of the scratch array
     arguments: Sequence[int]
     result: int
     operations: int  # roughly how many the calls take
@@ -70,7 +70,7 @@ class Staged(Program):
             assert isinstance(vector.op, Routine)
             loops = loops_of(vector.op)
             reserve(padded(end := reserve(0)) - end)
-            at = reserve(loops.room)
+            at = reserve(loops.scratch)
             fed = {at + k: node for k, node in zip(loops.arguments, vector.args, strict=True) if node is not ZERO}
             passed = {node: k for k, node in fed.items()}  # these are read again from the scratch
             others = [node for node in shared if node not in passed]
@@ -155,7 +155,7 @@ def _take_copies(outputs: dict[int, Expr], inputs: Mapping[Expr, Input]) -> list
     return copies
 
 
-@apart
+@noinline
 def _copy(to: Reals, source: Reals, size: int) -> None:
     for i in range(size):
         to[i] = source[i]

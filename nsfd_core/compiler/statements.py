@@ -53,7 +53,7 @@ class Statements(Expressions):
                 return self.by_lane(lambda *x: self._outlined(scalar, list(x)), arguments)
             return self.apply(scalar, arguments)
         pure = all(map(is_number, arguments))
-        if getattr(function, "apart", False) and (pure or self.module.lanes == 1):
+        if getattr(function, "noinline", False) and (pure or self.module.lanes == 1):
             return self._outlined(function, arguments)
         return self.inline(function, arguments)
 

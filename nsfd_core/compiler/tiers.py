@@ -25,7 +25,7 @@ from nsfd_core.compiler.memory import Reference
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.compiler.statements import Statements
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import gc_paused
 
 Tier = Literal["interpreted", "quick", "optimised"]
 
@@ -125,7 +125,7 @@ _loaded: dict[str, Any] = {}
 _MOST_LOADED = 64
 
 
-@building()
+@gc_paused()
 def _compiled(function: Callable[..., int], records: Sequence[Record], key: str, optimised: bool) -> Any:
     with machine.exclusive():
         call = _loaded.pop(key, None)
@@ -141,7 +141,7 @@ def _compiled(function: Callable[..., int], records: Sequence[Record], key: str,
         return call
 
 
-@building()
+@gc_paused()
 def _key(function: Callable[..., int], records: Sequence[Record], optimised: bool) -> str:
     """The cache key: a digest of everything that the compiled code depends on.
 
@@ -175,7 +175,7 @@ def _link(records: Sequence[Record]) -> None:
     """Compile the records' programs for the quick tier, and write their addresses into the records."""
     if all(record.linked for record in records):
         return
-    with machine.exclusive(), building():
+    with machine.exclusive(), gc_paused():
         if missing := [program for program in _programs(records) if not program.address]:
             module = Module(1, machine.processor().vector, False)
             for k, program in enumerate(missing):

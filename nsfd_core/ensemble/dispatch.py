@@ -40,7 +40,7 @@ def on_threads(job: SweepJob, members: Members, out: Array, workers: int) -> Chu
     results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
     stop, lock, taken = threading.Event(), threading.Lock(), 0
 
-    last_sweep: dict[str, Any] = job.model.system.remembered("last sweep", dict)
+    last_sweep: dict[str, Any] = job.model.system.cached("last sweep", dict)
     task = job.method, job.span, len(job.times)
 
     def work() -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ from nsfd_core.ensemble.result import Sweep
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.strata import member_names
 from nsfd_core.integrate.figure import method_label
-from nsfd_core.plotting import check_one_panel, colour_bar, literal, time_axis, without_offsets
+from nsfd_core.plotting import check_one_panel, colour_bar, literal, panel_grid, time_axis, without_offsets
 
 _MOST_CURVES, _MOST_PANELS = 300, 12
 
@@ -57,8 +56,7 @@ def _axes(on: Axes | Figure, names: Sequence[str]) -> list[Axes]:
     if isinstance(on, Axes):
         check_one_panel(names, "Name one of them.")
         return [on]
-    columns = count if count < 4 else 2 if count == 4 else 3
-    rows = math.ceil(count / columns)
+    rows, columns = panel_grid(count)
     on.set_size_inches(max(6.5, 1.2 + 3.2 * columns), 0.9 + 2.7 * rows)
     return [on.add_subplot(rows, columns, k + 1) for k in range(count)]
 

@@ -15,7 +15,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.inputs import TRACE, check_rates, one_way_flows
 from nsfd_core.integrate.integrator import Indices, Integrator
-from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.declaration import constant_totals
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -68,7 +68,7 @@ class SweepJob:
         values = np.append(model.values, [0.0] * self.system.counters)
         batch = Integrator.of(self.system, method).run_many(
             method, values, *members.varied(model), self.span, self.times, out,
-            members=left, coming=self.count, halt=halt,
+            members=left, total=self.count, halt=halt,
         )  # fmt: skip
         if report.failures:
             out[list(report.failures)] = np.nan
@@ -95,7 +95,7 @@ class SweepJob:
 def _drifted(system: System, start: Array, end: Array) -> Indices:
     """The members in which a conserved total has changed by more than 1e-9 times the size of its terms."""
     drifted = np.zeros(len(start), bool)
-    for weights in () if system.events else kept_totals(system):
+    for weights in () if system.events else constant_totals(system):
         change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
         size = sum(abs(float(weight)) * (abs(start[:, i]) + abs(end[:, i])) for i, weight in weights.items())
         drifted |= np.abs(change) > 1e-9 * size

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.expr.graph import variation
+from nsfd_core.expr.graph import dependence_on
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
 from nsfd_core.model.reading.arrays import by_member, is_single
-from nsfd_core.model.reading.assigning import routed
+from nsfd_core.model.reading.assigning import resolve_sbml_ids
 
 _TRIED = 64  # the most members that are tried in the search for a valid one
 
@@ -87,7 +87,7 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
     if isinstance(parameters, Draws) and (initial is None or isinstance(initial, Mapping)):
         initial = {name: draws for name, draws in parameters.items() if name in model.states} | dict(initial or {})
         parameters = {name: draws for name, draws in parameters.items() if name not in model.states}
-    parameters, initial = routed(model.system, model.p, parameters, initial)
+    parameters, initial = resolve_sbml_ids(model.system, model.p, parameters, initial)
     shared_p, p = _split(model, parameters, "parameter")
     shared_y0, y0 = _split(model, initial, "state")
     lengths = {name: len(column) for name, column in (p | y0).items()}
@@ -101,7 +101,7 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
     p_columns = {model.position(name, "parameter"): column for name, column in p.items()}
     members = Members(count, p_columns, {model.position(name, "state"): column for name, column in y0.items()})
     varied = {model.system.p[k]: column for k, column in members.p.items()}
-    varies = variation(varied)
+    varies = dependence_on(varied)
     dependent = {i: start for i, start in model.starts.items() if varies(start)}
     if dependent:
         members.y0.update(zip(dependent, evaluate(dependent.values(), model.bindings | varied), strict=True))

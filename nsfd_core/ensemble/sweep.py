@@ -167,7 +167,7 @@ def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> Ch
                 start, size, part = chunk
                 report.absorb(part, start)
                 bar.done += size
-            bar.beat()
+            bar.refresh()
     return report
 
 

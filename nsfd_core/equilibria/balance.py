@@ -14,9 +14,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, least_squares, matrix_function, slopes_of
+from nsfd_core.equilibria.matrices import (
+    FLAT,
+    LARGE,
+    LeastSquares,
+    Matrix,
+    jacobian_rows,
+    least_squares,
+    matrix_function,
+)
 from nsfd_core.equilibria.newton import Correction, Rows, newton
-from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, fold, maximum, variation, walk, where
+from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, dependence_on, fold, maximum, walk, where
 from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.python import as_function
@@ -37,7 +45,7 @@ def gains_and_losses(roots: Iterable[Expr], signed: Mapping[Expr, float]) -> lis
     `signed` maps each symbol that may be negative to its typical size. That size is added to both parts of the symbol,
     so that they stay positive as the symbol passes through 0.
     """
-    any_sign = variation(signed)
+    any_sign = dependence_on(signed)
 
     def rule(node: Expr, inner: list[Parts]) -> Parts:
         if node.op == "const":
@@ -67,7 +75,7 @@ def gains_and_losses(roots: Iterable[Expr], signed: Mapping[Expr, float]) -> lis
     return fold(roots, rule)
 
 
-class Balance:
+class LogBalance:
     """The `equations` in the unknowns `y`, split into gains and losses.
 
     `signed` maps each unknown that may be negative to its typical size. A *point* is an array of the unknowns followed
@@ -85,7 +93,7 @@ class Balance:
 
     @lazy
     def _rows(self) -> list[dict[int, Expr]]:
-        return slopes_of(self._parts, self.y)
+        return jacobian_rows(self._parts, self.y)
 
     @lazy
     def _roots(self) -> list[Expr]:

@@ -10,14 +10,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.balance import Face, LogBalance
 from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.numeric import Array
 
 _MOST_ROUNDS = 120  # each round adds or removes at least one state; in a large model, a whole chain of states
 
 
-def possible_faces(balance: Balance, sample: Array, likely: Iterable[Face], most: int) -> tuple[Face, bool]:
+def possible_faces(balance: LogBalance, sample: Array, likely: Iterable[Face], most: int) -> tuple[Face, bool]:
     """The faces reached from up to `most` seed faces, one per row, and whether every seed was tried.
 
     The `likely` seeds come first. Gains and losses are evaluated at `sample`, with the states off the face set to 0.
@@ -42,7 +42,7 @@ def _seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
         yield random.random(size) < random.random()
 
 
-def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
+def _face_near(balance: LogBalance, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
     """A possible face near `seed`, or None.
 
     First every state that has a gain is added. Then, while an equation has only gains or only losses, a state that
@@ -81,7 +81,7 @@ def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Ge
     return None
 
 
-def _fed(balance: Balance, point: Array) -> Face:
+def _fed(balance: LogBalance, point: Array) -> Face:
     """Which states have a gain. Terms that cancel at the point, such as 1 - exp(-I) at I = 0, are not a gain."""
     gains, losses = balance(point)[:, : len(balance.y)]
     return (gains > 0) & ~(np.abs(gains - losses) <= 1e-15 * gains)

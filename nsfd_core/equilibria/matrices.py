@@ -22,7 +22,7 @@ FLAT = 1e-10  # a singular value below this counts as 0
 _DAMPING = 1e-8  # regularises least squares: large enough to survive rounding, while its square is negligible
 
 
-def slopes_of(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
+def jacobian_rows(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
     """The same as `jacobian`, but long sums are balanced first, so that their cost is not quadratic in their length."""
     return jacobian(_with_balanced_sums(roots) if len(variables) > LARGE else roots, variables)
 

@@ -12,15 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.balance import Face, LogBalance
 from nsfd_core.equilibria.faces import possible_faces
 from nsfd_core.equilibria.newton import Rows
 from nsfd_core.equilibria.starts import Candidates, Starts
 from nsfd_core.equilibria.verification import Verifier
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Signed, fold, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.settling import put_in
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
 from nsfd_core.model.system import System
 
@@ -29,7 +29,7 @@ _HOMOTOPY_WEIGHT = symbol("search.pull")
 _MOST_ROUNDS = 4
 
 
-def counters(system: System) -> list[int]:
+def cumulative_states(system: System) -> list[int]:
     """The states that only accumulate: they change, but no rate depends on them and they are in no conserved total."""
     used, conserved = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
     return [i for i, y in enumerate(system.y) if y not in used and i not in conserved and system.rhs[i] is not ZERO]
@@ -42,23 +42,23 @@ class Search:
     """
 
     def __init__(self, system: System, rhs: Sequence[Expr], totals: Sequence[Weights]) -> None:
-        self.y, self._groups, n = system.y, [list(group) for group in system.groups], len(system.y)
+        self.y, self._groups, n = system.y, [list(group) for group in system.populations], len(system.y)
         self.signed = np.isin(np.arange(n), list(system.signed))
         initial = [symbol(f"search.start{i}") for i in range(n)]
         constraints = [weighted_sum(w, self.y) - weighted_sum(w, initial) for w in totals]
         given = (*system.p, *initial)
-        equations = exact_zeros([*(rhs if system.autonomous else put_in(rhs, {TIME: 0})), *constraints], given)
+        equations = exact_zeros([*(rhs if system.autonomous else fold_constants(rhs, {TIME: 0})), *constraints], given)
         self.verifier = Verifier(equations, self.y, given)
         self._equations, self._constants = equations, _constant_parts(equations, self.y)
         self._values = evaluator(self._constants, given)
         self._positive_totals = [list(w) for w in totals if min(w.values()) > 0 and system.signed.isdisjoint(w)]
-        self._balances: dict[bytes, Balance] = {}
-        self._faces: dict[Balance, Face] = {}
+        self._balances: dict[bytes, LogBalance] = {}
+        self._faces: dict[LogBalance, Face] = {}
 
     @staticmethod
     def of(system: System, totals: Sequence[Weights]) -> Search:
         key = ("search", *(tuple(weights.items()) for weights in totals))
-        return system.remembered(key, lambda: Search(system, system.rhs, totals))
+        return system.cached(key, lambda: Search(system, system.rhs, totals))
 
     def scales(self, table: Array) -> Array:
         """For each member and state, the initial size of the population that the state belongs to."""
@@ -133,7 +133,7 @@ class Search:
             for k in groups.values()
         ]
 
-    def _balance(self, signs: NDArray[np.int8]) -> Balance:
+    def _balance(self, signs: NDArray[np.int8]) -> LogBalance:
         """The equations for constants with these `signs`, with the homotopy term and with signed states rescaled."""
         if (key := signs.tobytes()) not in self._balances:
             sizes = [symbol(f"search.constant{k}") for k in range(len(signs))]
@@ -143,13 +143,15 @@ class Search:
             changes |= {y: y * unit for y, unit, signed in zip(self.y, units, self.signed, strict=True) if signed}
             equations = substitute(self._equations, changes)
             if not signs.all():
-                equations = put_in(equations, {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign})
+                equations = fold_constants(
+                    equations, {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign}
+                )
             for i, (y, anchor, unit) in enumerate(zip(self.y, anchors, units, strict=True)):
                 equations[i] = (equations[i] / unit if self.signed[i] else equations[i]) + _HOMOTOPY_WEIGHT * (
                     anchor - y
                 )
             signed = {x: 1.0 for i in np.flatnonzero(self.signed) for x in (self.y[i], anchors[i])}
-            self._balances[key] = Balance(equations, self.y, signed, (_HOMOTOPY_WEIGHT, *anchors, *units, *sizes))
+            self._balances[key] = LogBalance(equations, self.y, signed, (_HOMOTOPY_WEIGHT, *anchors, *units, *sizes))
         return self._balances[key]
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.balance import Face, LogBalance
 from nsfd_core.equilibria.newton import Rows
 from nsfd_core.expr.numeric import Array
 
@@ -48,7 +48,7 @@ class Starts:
     """
 
     def __init__(
-        self, balance: Balance, groups: Sequence[list[int]], constants: Array, scales: Array, largest_face: Face
+        self, balance: LogBalance, groups: Sequence[list[int]], constants: Array, scales: Array, largest_face: Face
     ) -> None:
         self.balance, self.largest_face, self._groups = balance, largest_face, groups
         self.units = np.where(balance.signed, scales, 1.0)

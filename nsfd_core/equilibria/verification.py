@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, entries_of, matrix_function, slopes_of
+from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, entries_of, jacobian_rows, matrix_function
 from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ZERO, Expr, fold, substitute, symbol, symbols_in, walk
@@ -49,7 +49,7 @@ class Verifier:
 
     @lazy
     def _rows(self) -> list[dict[int, Expr]]:
-        return slopes_of(self.equations, self.y)
+        return jacobian_rows(self.equations, self.y)
 
     @lazy
     def _intervals(self) -> Callable[..., list[Any]] | None:
@@ -131,7 +131,7 @@ class Verifier:
             equations = substitute(self.equations, dict.fromkeys(empty, ZERO))
         except InputError:  # a branch that is not taken divides by a state that is 0
             equations = list(self.equations)
-        rows = slopes_of(equations, self.y)
+        rows = jacobian_rows(equations, self.y)
         return equations, rows, matrix_function(rows, len(self.y), (*self.y, *self.constants), (), len(self.y) > LARGE)
 
 

@@ -79,7 +79,7 @@ class SelfDefined(str):
         raise KeyError(self)
 
 
-def is_stair(node: Expr) -> bool:
+def is_staircase(node: Expr) -> bool:
     """Whether the node is a staircase function: floor, ceil, or the position of a value in a table."""
     return node.op in ("floor", "ceil") or type(node.op) is Tabled and node.op.kind == "rank"
 
@@ -170,7 +170,7 @@ def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
 
 
 @contextlib.contextmanager
-def building() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """Pause the garbage collector while a large graph is built. Graphs have no cycles, and it would add a third."""
     enabled = gc.isenabled()
     gc.disable()
@@ -373,7 +373,7 @@ def symbols_in(*roots: Expr) -> set[Expr]:
     return {node for node in walk(roots) if node.op == "symbol"}
 
 
-def variation(variables: Iterable[Expr]) -> Callable[[Expr], bool]:
+def dependence_on(variables: Iterable[Expr]) -> Callable[[Expr], bool]:
     """A function that tells whether an expression depends on any of the `variables`. It caches what it has visited."""
     known = dict.fromkeys(variables, True)
     return lambda node: known[node] if node in known else fold([node], lambda _, inner: any(inner), known)[0]

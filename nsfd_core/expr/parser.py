@@ -12,13 +12,26 @@ from typing import Any, NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, const, substitute, variation, walk, where
+from nsfd_core.expr.graph import (
+    CONDITIONS,
+    ONE,
+    PI,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    const,
+    dependence_on,
+    substitute,
+    walk,
+    where,
+)
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import BRACKETS, Family, Index, Item, Pick, Stratum, read_items, usual_form
-from nsfd_core.expr.templates import expand, free_indices, meant
+from nsfd_core.expr.templates import expand, free_indices, if_defined
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
@@ -68,7 +81,7 @@ def parse(source: object, scope: Scope, functions: Functions | None = None) -> E
         return template(source, scope)
     parser = _Parser(source, scope, functions or {}, {})
     found = _value(parser.whole())
-    return meant(expand(found, (), scope)[()]) if parser.indexed else found
+    return if_defined(expand(found, (), scope)[()]) if parser.indexed else found
 
 
 def template(
@@ -250,7 +263,7 @@ class _Parser:
         if constant or TIME not in walk([time]) or self.tokens[self.at][1] == ",":
             raise _not_a_function(text)
         self.closed(time)
-        timed = filter(variation([TIME]), walk([time]))
+        timed = filter(dependence_on([TIME]), walk([time]))
         if derivative(time, TIME) is not ONE or any(node.op not in _LINEAR for node in timed):
             raise InputError(f"only a constant delay is supported. Write {text}(t - tau), with tau in the parameters.")
         return call("lag", named, -substitute([time], {TIME: ZERO})[0])

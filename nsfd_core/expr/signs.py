@@ -124,7 +124,7 @@ def vanishes(root: Expr, variable: Expr) -> bool:
     return fold([root], rule, {s: s for s in _nonvanishing_sums(root, variable)} | {variable: ZERO})[0] is ZERO
 
 
-def per_head(rate: Expr, source: Expr) -> Expr | None:
+def per_capita(rate: Expr, source: Expr) -> Expr | None:
     """The per-capita rate `rate`/`source`, in a form that is defined at source = 0; None unless the rate is 0 there."""
 
     def rule(node: Expr, inner: list[Expr | None]) -> Expr | None:

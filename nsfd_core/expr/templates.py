@@ -59,8 +59,7 @@ def check_size(count: int, limit: int, what: str) -> None:
 def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> Exprs:
     """An array of expressions with an axis for each of the indices `over`.
 
-    An entry that is undefined, such as S[age + 1] at the last age, holds an InputError, which `meant` raises if it is
-    used.
+    An entry that is undefined, such as S[age + 1] at the last age, holds an InputError for `if_defined` to raise.
     """
     if not over and not any(node.op in INDEXED for node in walk([template])):
         return np.array(template, object)
@@ -98,7 +97,7 @@ def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> E
     return np.broadcast_to(found.reshape(found.shape[: len(over)]), [len(index.stratum) for index in over])
 
 
-def meant(entry: Any) -> Expr:
+def if_defined(entry: Any) -> Expr:
     """An entry of an expansion as an expression. Raises the entry's error if it is undefined."""
     if isinstance(entry, InputError):
         raise InputError(*entry.args)

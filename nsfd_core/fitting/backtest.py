@@ -132,7 +132,7 @@ def run_backtest(
     ours, naive, observed, unreliable = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
     with problem.progress.stage("backtest", "cuts", count) as progress:
         for last, end in cuts:
-            progress.beat(problem.solves)
+            progress.refresh(problem.solves)
             with located(f"--backtest, at the cut t = {last:g}"):
                 earlier, sample, warnings = refit(last)
             data = problem.data.until(end)

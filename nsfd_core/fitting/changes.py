@@ -58,7 +58,7 @@ class Changes(NamedTuple):
         _, at, knots = np.intersect1d(times, self.knots, assume_unique=True, return_indices=True)
         factors = inputs[:, len(system.p) - len(self.walks) * len(self.knots) : len(system.p)]
         for k, path in zip(self.walks, np.split(factors, len(self.walks), axis=1), strict=True):
-            row = system.settable.index(k) - len(system.settable)
+            row = system.event_parameters.index(k) - len(system.event_parameters)
             outputs[:, row, at] *= np.where(knots > 0, path[:, knots - 1], 1) / path[:, knots]
 
 
@@ -83,7 +83,7 @@ def with_steps(model: Model, walks: Sequence[int], knots: Sequence[float]) -> Mo
         return [Event(const(knot), None, None, {}, row) for knot, row in zip(knots, sets, strict=True)]
 
     wider = with_parameters(model, {name: 1.0 for row in names for name in row})
-    return _with_events(wider, wider.system.remembered(("steps", *walks, *knots), lambda: _extended(wider, steps())))
+    return _with_events(wider, wider.system.cached(("steps", *walks, *knots), lambda: _extended(wider, steps())))
 
 
 def _extended(model: Model, events: Sequence[Event]) -> System:
@@ -103,7 +103,7 @@ def timing_symbols(system: System) -> set[Expr]:
 def acts_later(system: System, k: int, shown: frozenset[Expr]) -> bool:
     """Whether a parameter is read after the start: by a rate, by an event, or by what is `shown`."""
     roots = [*system.rhs, *(formula for event in system.events for formula in event.formulas)]
-    return system.p[k] in shown or system.p[k] in system.remembered("read later", lambda: symbols_in(*roots))
+    return system.p[k] in shown or system.p[k] in system.cached("read later", lambda: symbols_in(*roots))
 
 
 def parameter_places(system: System, name: str) -> list[int]:

@@ -94,7 +94,7 @@ class Curves:
         inputs[:, self._free] = self.space.values(points)
         if self._starts:
             system, starts = self.model.system, tuple(self._starts.values())
-            evaluated = system.remembered(("starts", starts), lambda: evaluator(starts, system.p))
+            evaluated = system.cached(("starts", starts), lambda: evaluator(starts, system.p))
             for k, start in zip(self._starts, evaluated([*inputs.T[: len(system.p)]]), strict=True):
                 inputs[:, k] = start
         return self.changes.retimed(self.model.system, inputs) if self.changes.times else inputs
@@ -167,6 +167,6 @@ class Curves:
         outputs = self.runs.outputs(inputs, np.maximum(times - moment, self.start), rough)
         system, first = self.model.system, times - moment <= self.start
         outputs[:, : len(system.y), first] = inputs[:, len(system.p) :, None]
-        for row, k in enumerate(system.settable, -len(system.settable)):
+        for row, k in enumerate(system.event_parameters, -len(system.event_parameters)):
             outputs[:, row, first] = inputs[:, k, None]
         return outputs

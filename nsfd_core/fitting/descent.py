@@ -172,7 +172,7 @@ def _free_times(problem: Problem) -> tuple[int, ...]:
     return tuple(
         k
         for k, name in enumerate(map(symbol, problem.space.names))
-        if name in delays or system.remembered(("is a time", name.value), functools.partial(system.is_a_time, name))
+        if name in delays or system.cached(("is a time", name.value), functools.partial(system.is_a_time, name))
     )
 
 

@@ -170,7 +170,7 @@ def predict(
         source = Curves(future.model, future.space, observed, data.start, problem.solving, future.changes)
         found = np.empty((len(observed.expressions), len(times), len(points)))
         for piece in chunks(len(points), len(grid) * len(system.y)):
-            problem.progress.beat(source.solves)
+            problem.progress.refresh(source.solves)
             found[..., piece] = source.curves(points[piece], grid)[..., grid.searchsorted(times)].transpose(1, 2, 0)
         if (failed := np.isnan(found).all(axis=(0, 1))).all() and source.runs.failure:
             raise source.runs.failure

@@ -15,7 +15,7 @@ from nsfd_core.fitting.data import ColumnRequest, Data
 from nsfd_core.graphs import reachable
 from nsfd_core.model.counting import Tally
 from nsfd_core.model.model import Model
-from nsfd_core.model.outputs import RT, Formulas, Outputs
+from nsfd_core.model.outputs import RT, OutputReader, Outputs
 from nsfd_core.model.system import System
 
 
@@ -53,7 +53,7 @@ class ObservedColumns:
     """
 
     def __init__(self, system: System, texts: Sequence[tuple[str, str]]) -> None:
-        self.system, self.formulas, self.families = system, Formulas(system), list[Family]()
+        self.system, self.formulas, self.families = system, OutputReader(system), list[Family]()
         for column, text in texts:
             with located(f"observe {quoted(f'{column}={text}')}"):
                 self.families.append(found := self.formulas.read(text))
@@ -81,7 +81,7 @@ class ObservedColumns:
 
 def read_columns(system: System, texts: Sequence[tuple[str, str]]) -> ObservedColumns:
     """Parse pairs of a column's name and its expression."""
-    latest: dict[tuple[tuple[str, str], ...], ObservedColumns] = system.remembered("observed", dict)
+    latest: dict[tuple[tuple[str, str], ...], ObservedColumns] = system.cached("observed", dict)
     if (found := latest.get(key := tuple(texts))) is None:  # cached, since fits in a loop repeat the same texts
         latest.clear()
         found = latest[key] = ObservedColumns(system, texts)
@@ -95,7 +95,7 @@ def read_shown(system: System, texts: Any) -> tuple[list[str], Observed]:
     return names, _observed(system, [e for family in outputs.named.values() for e in family.members.flat], outputs)
 
 
-def _observed(system: System, expressions: Sequence[Expr], counted: Formulas | Outputs) -> Observed:
+def _observed(system: System, expressions: Sequence[Expr], counted: OutputReader | Outputs) -> Observed:
     symbols = [symbols_in(expression) for expression in expressions]
     per_row, used = tuple(not found.isdisjoint(counted.counters) for found in symbols), set[Expr]().union(*symbols)
     windows = tuple((name, *window) for name, window in counted.windows.items() if name in used)
@@ -110,7 +110,7 @@ def with_parameters(model: Model, extras: Mapping[str, float]) -> Model:
         return model
     system, wider = model.system, copy.copy(model)
     names = (*system.parameters, *extras)
-    wider.system = system.remembered(("wider", *extras), lambda: dataclasses.replace(system, parameters=names))
+    wider.system = system.cached(("wider", *extras), lambda: dataclasses.replace(system, parameters=names))
     wider.p = (*model.p, *extras.values())
     return wider
 
@@ -132,5 +132,5 @@ def influences(model: Model, observed: Observed) -> set[Expr]:
             timing = [*event.moments, *filter(None, [event.when, event.delay, event.priority])]
             needs[name] = [*needs.get(name, ()), value, *timing]
     # A flow that is cut off when its source is empty depends on that source, though its rate does not show it.
-    starts = {*observed.symbols, *(system.y[i] for _, i in system.overdrafts)}
+    starts = {*observed.symbols, *(system.y[i] for _, i in system.empty_source_flows)}
     return reachable(starts, lambda name: symbols_in(*needs.get(name, ())))

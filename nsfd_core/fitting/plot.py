@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -16,31 +15,10 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import LocalFit
 from nsfd_core.fitting.forecast import Band
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.plotting import PALETTE, check_one_panel, literal, time_axis, without_offsets
+from nsfd_core.plotting import PALETTE, NotebookFigure, check_one_panel, literal, time_axis, without_offsets
 
 _ACROSS = 3
 _MOST_PANELS, _MOST_LABELS = 60, 12
-
-
-class _ShownOnce(Figure):
-    """A pyplot figure that appears only once in a notebook.
-
-    A notebook shows a cell's value, and then every open pyplot figure. So this figure closes itself when it is shown as
-    a cell's value.
-    """
-
-    @property
-    def _ipython_display_(self) -> Callable[[], None]:
-        from matplotlib import get_backend, pyplot
-
-        def show() -> None:
-            pyplot.close(self)
-            self._shown = True  # this hides _ipython_display_, so IPython now shows the figure as usual
-            sys.modules["IPython.display"].display(self)
-
-        if get_backend().endswith("inline") and "IPython.display" in sys.modules and "_shown" not in vars(self):
-            return show
-        raise AttributeError("_ipython_display_")
 
 
 def _or_new(figure: Figure | None) -> Figure:
@@ -48,7 +26,7 @@ def _or_new(figure: Figure | None) -> Figure:
         return figure
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
+    return pyplot.figure(layout="constrained", FigureClass=NotebookFigure)
 
 
 def _check_one_panel(figure: Figure | None, panels: Collection[str]) -> None:

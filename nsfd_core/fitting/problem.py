@@ -157,7 +157,7 @@ class Problem(Curves):
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """The predicted observations, as an array of points × observations. `rough` uses a loose tolerance."""
-        self.progress.beat(self.solves)
+        self.progress.refresh(self.solves)
         cells = self.curves(points, self.times, rough, self._begins).reshape(len(points), -1)
         if self._periods is None:
             return cells.take(self._cells, axis=1)

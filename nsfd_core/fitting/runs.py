@@ -11,13 +11,13 @@ from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
-from nsfd_core.integrate.events.schedule import plan, timing
+from nsfd_core.integrate.events.schedule import breakpoint_parameters, plan
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
 from nsfd_core.model.counting import Tally, rate_of, with_counters
-from nsfd_core.model.memory.delays import from_rows
+from nsfd_core.model.memory.delays import with_recorded_lags
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
@@ -89,7 +89,7 @@ class CountedRuns(Runs):
         self.varied = np.arange(len(self.blank) - system.counters)
         self.stops = any(event.stop for event in system.events)
         self.error = max(method.rtol, self.error)
-        self.repeats = not (method.step or self.stops or timing(system) or system.has_memory)
+        self.repeats = not (method.step or self.stops or breakpoint_parameters(system) or system.has_memory)
         self.members = 0  # the number of runs so far, which predicts whether compiling SIMD code will pay
         self.longest = 0.0  # the largest mean number of steps per run in any successful batch
 
@@ -105,7 +105,7 @@ class CountedRuns(Runs):
         batch = self.integrator.run_many(
             self.rough if rough else self.method, self.blank, self.varied, inputs, span,
             np.ascontiguousarray(times, float), out, attempts=attempts + 10 * len(times),
-            coming=self.members if len(inputs) > _LARGEST_UNPACKED else 0,
+            total=self.members if len(inputs) > _LARGEST_UNPACKED else 0,
         )  # fmt: skip
         self.members += len(inputs)
         if not (rough or batch.failures):
@@ -119,7 +119,7 @@ class CountedRuns(Runs):
 
     def _repeated(self, inputs: Array, times: Array, attempts: float, rough: bool, lanes: int) -> Array | None:
         # Batches are cached for later fits. A running batch is taken out of the cache, so threads never share it.
-        kept: dict[object, RepeatedBatch] = self.integrator.system.remembered("repeated", dict)
+        kept: dict[object, RepeatedBatch] = self.integrator.system.cached("repeated", dict)
         method = self.rough if rough else self.method
         key = method, self.t0, inputs.shape, times.tobytes(), lanes
         if (batch := kept.pop(key, None)) is None:
@@ -147,9 +147,9 @@ class IntegratedRuns(Runs):
 
     def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
         self.system, self.t0, self.method, self.integrator = system, t0, method, Integrator.of(system, method)
-        self.rates = from_rows(system, [rate_of(system, tally) for tally in tallies])
+        self.rates = with_recorded_lags(system, [rate_of(system, tally) for tally in tallies])
         counted = [system.flows[k] for tally in tallies for k, _ in tally]
-        for flow in (flow for flow, _ in (system.overdrafts if tallies else ()) if flow in counted):
+        for flow in (flow for flow, _ in (system.empty_source_flows if tallies else ()) if flow in counted):
             raise InputError(
                 f"the flow {quoted(system.describe(flow))} does not stop when its source is empty, so fixed steps "
                 'cannot count what passed. Leave out h, and use the method "auto".'

@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
-from nsfd_core.compiler.language import Flag, Real, across, apart
+from nsfd_core.compiler.language import Flag, Real, across, noinline
 from nsfd_core.expr.graph import CONDITIONS, Expr, Tabled, const, fold, rebuild
 from nsfd_core.integrate.output import interpolate
 from nsfd_core.integrate.state import RESOLUTION, TINY, UNDERFLOW, AdaptiveRun, Job, amount
@@ -124,7 +124,7 @@ def _largest(run: AdaptiveRun) -> Real:
     return largest
 
 
-@apart
+@noinline
 def discount_rounding(method: Adaptive, run: AdaptiveRun, job: Job, h: Real) -> None:
     """Subtract the rounding noise of the right-hand side from the error, since a shorter step would not reduce it.
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from nsfd_core.compiler.functions import rough_root
-from nsfd_core.compiler.language import Flag, Real, Reals, Whole, across, any_lane, one_by_one, packed
+from nsfd_core.compiler.language import Flag, Integer, Real, Reals, across, any_lane, one_by_one, packed
 from nsfd_core.integrate import acceptance, controller, history
 from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.events.locate import cut_at_root
@@ -270,7 +270,7 @@ def _enter_in_history(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, liv
 
 def _check(
     method: Adaptive, run: AdaptiveRun, job: Job, h: Real, live: Flag, refusal: Real
-) -> tuple[Real, Flag, Whole]:
+) -> tuple[Real, Flag, Integer]:
     """Return the error norm, whether a state has become tiny or negative, and the `Status` that rejects the step.
 
     That status is 0 if the step is acceptable. `refusal` is the result of `Adaptive.attempt`.
@@ -288,8 +288,8 @@ def _check(
 
 
 def _locate(
-    method: Adaptive, run: AdaptiveRun, job: Job, h: Real, wanted: Real, target: Real, fault: Whole
-) -> tuple[Real, Real, Whole]:
+    method: Adaptive, run: AdaptiveRun, job: Job, h: Real, wanted: Real, target: Real, fault: Integer
+) -> tuple[Real, Real, Integer]:
     """Cut the step at the first root of an event function, which becomes the run's next stop.
 
     Return the fraction of the step that is kept, as `cut_at_root` gives it, the time reached, and the `Status` that
@@ -365,7 +365,7 @@ def _accept(run: AdaptiveRun, h: Real, reached: Real, target: Real, low: Flag) -
     run.steps += 1
 
 
-def _reject(run: AdaptiveRun, h: Real, error: Real, ideal_factor: Real, fault: Whole) -> None:
+def _reject(run: AdaptiveRun, h: Real, error: Real, ideal_factor: Real, fault: Integer) -> None:
     run.monitor.last_fault = fault
     if fault == Status.POLE and h < 1e-12 * abs(run.t):
         run.status = Status.POLE

@@ -17,7 +17,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.invariants.at_values import Invariants
 from nsfd_core.model.invariants.linear import LinearInvariant, Weights
-from nsfd_core.model.memory.declaration import has_mixed_orders, kept_totals
+from nsfd_core.model.memory.declaration import constant_totals, has_mixed_orders
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
@@ -35,7 +35,7 @@ def keeps_totals(system: System, method: str, denominator: str | None) -> bool:
     flow that continues when its source is empty, or on a flow to or from a signed state.
     """
     if method in ("pesn1", "pesn2", "pesn3") and denominator is None and len(system.y) > LARGE:
-        return not (system.signed or system.overdrafts or system.unsure)
+        return not (system.signed or system.empty_source_flows or system.unknown_sign_flows)
     return method == "auto"
 
 
@@ -48,7 +48,7 @@ def drift_warning(
     its outflow. The second kind returns to that value after it strays, so times throughout the run are sampled.
     """
     system = model.system
-    totals = system.remembered("totals", lambda: _as_invariants(system, kept_totals(system)))
+    totals = system.cached("totals", lambda: _as_invariants(system, constant_totals(system)))
     general = totals
     if method == "auto":  # "auto" keeps linear invariants exactly, so look only for rounding in stiff steps
         rtol = 0.0
@@ -82,11 +82,11 @@ def drift_warning(
     return None
 
 
-def held_totals(model: Model, method: str) -> list[LinearInvariant]:
+def totals_of_run(model: Model, method: str) -> list[LinearInvariant]:
     """The linear combinations of states that stay constant in this model's solution, if no event occurs."""
     system = model.system
     if has_mixed_orders(system):
-        return _as_invariants(system, kept_totals(system))
+        return _as_invariants(system, constant_totals(system))
     return _as_invariants(system, [*system.conserved, *totals_by_value(model, method)]) + _steady_totals(model)
 
 
@@ -114,7 +114,7 @@ def _steady_totals(model: Model) -> list[LinearInvariant]:
         totals = system.changing_totals
         return totals, as_function([part for n in totals for part in (n.inflow, n.rate)], system.p)
 
-    totals, coefficients = system.remembered("inflows and rates", prepare)
+    totals, coefficients = system.cached("inflows and rates", prepare)
     values = coefficients(model.p)
     found = zip(totals, values[::2], values[1::2], strict=True)
     return [n for n, inflow, rate in found if rate >= 0 and abs(inflow - rate * n.at(model.y0)) <= 1e-12 * inflow]
@@ -130,7 +130,7 @@ def totals_by_value(model: Model, method: str) -> list[Weights]:
         return []
     from nsfd_core.schemes.table import SCHEMES
 
-    search = system.remembered("invariant search", lambda: _InvariantSearch(system))
+    search = system.cached("invariant search", lambda: _InvariantSearch(system))
     if not search.unexplained and method in SCHEMES and SCHEMES[method].conservative:
         return []
     return search.totals(model.p, model.y0)
@@ -145,7 +145,7 @@ class _InvariantSearch:
     def __init__(self, system: System) -> None:
         self.system = system
         known = set().union(*system.conserved, *(invariant.weights for invariant in system.invariants))
-        self.unexplained = [group for group in system.groups if not known.issuperset(group)]
+        self.unexplained = [group for group in system.populations if not known.issuperset(group)]
         self.totals = functools.lru_cache(16)(self._totals)
 
     @functools.cached_property

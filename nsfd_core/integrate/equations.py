@@ -22,7 +22,7 @@ from nsfd_core.integrate.state import AdaptiveRun, Monitor, NearZero, StepContro
 from nsfd_core.integrate.transits import transit_records
 from nsfd_core.integrate.underflow import regrowing
 from nsfd_core.integrate.values import NOTHING, ValueLayout
-from nsfd_core.model.memory.delays import delayed, start_of
+from nsfd_core.model.memory.delays import delayed, initial_symbol
 from nsfd_core.model.memory.transits import find_transits
 from nsfd_core.model.system import System
 
@@ -47,7 +47,7 @@ class AdaptiveEquations:
         transits = find_transits(written) if written.lags else []
         trusted = {transit.state for transit in transits if not most_modes}
         self.may_need_modes = bool(trusted)
-        sources = [i for _, i in system.piecewise.overdrafts if i not in trusted]
+        sources = [i for _, i in system.piecewise.empty_source_flows if i not in trusted]
         self.system, functions = system, EventFunctions(system, sources)
         modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
         values = self.values = ValueLayout(system, system.counters, system is not written)
@@ -67,14 +67,14 @@ class AdaptiveEquations:
         self.rates = Program(dict(enumerate(rhs)), values.inputs | known)
         steady = {node for node, (source, _) in values.inputs.items() if source == "values"}
         values.lay_out(self.rates, steady)
-        noisy = perturbed(rhs, steady) if len(system.nodes) < _MOST_PERTURBED or system.unsure else rhs
+        noisy = perturbed(rhs, steady) if len(system.nodes) < _MOST_PERTURBED or system.unknown_sign_flows else rhs
         noisy_rates = self.rates if noisy == rhs and not known else values.program(noisy, seldom=True)
         self._poles = divisor_records(
             system.piecewise, values, lambda: values.program(rhs, seldom=True) if known else self.rates
         )
         self._history = history_records(system, values, (), MOST_TERMS)
         self._transits = transit_records(written, values, transits)
-        fed = {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])}
+        fed = {i for flow in system.unknown_sign_flows for i in flow.gains if not vanishes(flow.rate, system.y[i])}
         self._at_risk = sorted(fed - system.signed)
         self._forcing: dict[str, Any] = {
             "count": len(known), "at": forcing_at, "longest_at": longest_at, "pulses": len(hidden),
@@ -89,7 +89,7 @@ class AdaptiveEquations:
     def new_run(self, lanes: int) -> AdaptiveRun:
         n, at_risk = len(self.system.y), np.array(self._at_risk, np.int64)
         near_zero = NearZero(lanes, at_risk=at_risk, at_risk_count=len(at_risk), floor=n, regrows=n)
-        near_zero.regrows.T[..., :n] = self.system.remembered("regrowing", lambda: regrowing(self.system))
+        near_zero.regrows.T[..., :n] = self.system.cached("regrowing", lambda: regrowing(self.system))
         return self.values.new_run(
             AdaptiveRun, lanes, terms=(MOST_TERMS, n), control=StepControl(lanes), monitor=Monitor(lanes),
             forcing=TimeDependence(lanes, **self._forcing), near_zero=near_zero, poles=self._poles(lanes),
@@ -104,7 +104,7 @@ def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
     truly be negative, so for such a state the extension covers only the range of rounding error.
     """
     states = set(y)
-    starts = (call("abs", start_of(i)) for i in range(len(y)))
+    starts = (call("abs", initial_symbol(i)) for i in range(len(y)))
     lowest = ZERO if all(map(nonnegative, y)) else -NOISE * functools.reduce(maximum, starts)
 
     def rule(node: Expr, args: list[Expr]) -> Expr:

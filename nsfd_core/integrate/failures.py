@@ -21,7 +21,7 @@ from nsfd_core.model.system import System
 def bad_event(system: System, run: Run, k: int) -> str:
     """The message for event k, which has made a state negative, or a state or parameter not finite."""
     event, number = system.events[k], system.number_of(k) + 1
-    for j, parameter in enumerate(system.settable):
+    for j, parameter in enumerate(system.event_parameters):
         if not math.isfinite(value := run.new[run.set_at + j]):
             return f"event {number} sets {system.parameters[parameter]} to {value:.6g}. A parameter must stay finite."
     i = min(event.changes, key=lambda i: (math.isfinite(run.new[i]), run.new[i] >= 0 or i in system.signed))
@@ -81,7 +81,7 @@ def pole(system: System, run: Run) -> str:
 
 
 def _as_written(system: System, part: Expr) -> str:
-    return quoted(to_text(system.shown(part), system.names))
+    return quoted(to_text(system.as_written(part), system.names))
 
 
 def too_long(method: str, attempts: float) -> str:
@@ -119,7 +119,7 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
         return f"{largest} blows up: it grows past every finite number. End the span sooner."
     if status == Status.NOT_FINITE:
         p = run.values[PARAMETERS : run.starts].copy()
-        p[list(system.settable)] = run.values[run.settable_at :][: run.settable]
+        p[list(system.event_parameters)] = run.values[run.settable_at :][: run.settable]
         inputs = (TIME, *system.p, *system.y)
         rates = run.dydt[: run.size] if run.history else as_function(system.rhs, inputs)([run.t, *p, *y])
         undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]

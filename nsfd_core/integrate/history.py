@@ -15,7 +15,16 @@ import numpy as np
 
 from nsfd_core.compiler import past
 from nsfd_core.compiler.language import Floats, Real, Reals, Rows, at_address, one_by_one
-from nsfd_core.compiler.past import BEGINS, COEFFICIENTS, LONGEST_STEP, NEWEST, OLDEST, PACE, SMOOTHNESS, place
+from nsfd_core.compiler.past import (
+    BEGINS,
+    COEFFICIENTS,
+    INVERSE_LENGTH,
+    LONGEST_STEP,
+    NEWEST,
+    OLDEST,
+    SMOOTHNESS,
+    place,
+)
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import address
 from nsfd_core.expr.graph import ONE, PAST, ZERO, Expr, walk
@@ -23,7 +32,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.state import AdaptiveRun, History, Job, Run
 from nsfd_core.integrate.values import ValueLayout
-from nsfd_core.model.memory.delays import Sources
+from nsfd_core.model.memory.delays import PastQuantities
 from nsfd_core.model.system import System
 
 _SMOOTH = 99.0  # a segment's SMOOTHNESS is the order of the derivative that jumps at its start, or this if none
@@ -51,7 +60,7 @@ def history_records(
     """
     if PAST not in values.given:
         return lambda lanes: None
-    sources, shown = Sources(system), list(system.recorded.values())
+    sources, shown = PastQuantities(system), list(system.recorded.values())
     events = [formula for event in system.events for formula in event.formulas]
     rates = [*system.rhs, *(flow.rate for flow in system.written_flows or ())]
     reads = [node for node in walk([*rates, *events, *shown, *formulas]) if node.op in ("past", "past_mean")]
@@ -127,7 +136,7 @@ def _newest_of_length(run: Run, h: float) -> int:
     """Set the length of the current step's segment to h, and return the segment's index in the buffer."""
     ring = ring_of(run)
     at = place(ring, int(ring[NEWEST]))
-    ring[at + PACE] = 1.0 / h
+    ring[at + INVERSE_LENGTH] = 1.0 / h
     return at
 
 
@@ -135,7 +144,12 @@ def _start_segment(run: Run, k: int, t: float) -> None:
     """Start segment k at time t as the newest, with each stored quantity constant at its present value."""
     history, ring = run.history, ring_of(run)
     at, ring[NEWEST], ring[place(ring, k + 1)] = place(ring, k), k, math.inf
-    ring[at + BEGINS], ring[at + PACE], ring[at + SMOOTHNESS], ring[at + LONGEST_STEP] = t, 0.0, _SMOOTH, math.inf
+    ring[at + BEGINS], ring[at + INVERSE_LENGTH], ring[at + SMOOTHNESS], ring[at + LONGEST_STEP] = (
+        t,
+        0.0,
+        _SMOOTH,
+        math.inf,
+    )
     for j in range(COEFFICIENTS, int(ring[past.STRIDE])):
         ring[at + j] = 0.0
     for c in range(history.moving + history.held):

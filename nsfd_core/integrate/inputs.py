@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import TIME, variation
+from nsfd_core.expr.graph import TIME, dependence_on
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.python import as_function
@@ -112,11 +112,11 @@ def surely_forward(model: Model, t0: float) -> bool:
     system, p = model.system, model.p
     if p and (min(p) if len(p) < 100 else model.values[: len(p)].min()) < 0:
         return False
-    return not system.written_flows or t0 >= 0 and system.remembered("forward", _forward_by_form, system)
+    return not system.written_flows or t0 >= 0 and system.cached("forward", _forward_by_form, system)
 
 
 def _forward_by_form(system: System) -> bool:
-    return set(system.unsure).isdisjoint(one_way_flows(system))
+    return set(system.unknown_sign_flows).isdisjoint(one_way_flows(system))
 
 
 def one_way_flows(system: System) -> list[Flow]:
@@ -128,8 +128,8 @@ def one_way_flows(system: System) -> list[Flow]:
     flows = [flow for flow in flows if not lags_in([flow.rate])] if system.lags else flows
     if not system.signed:
         return flows
-    reads_signed = variation(system.y[i] for i in system.signed)
-    return [flow for flow in flows if not (flow.either_way or reads_signed(flow.rate))]
+    reads_signed = dependence_on(system.y[i] for i in system.signed)
+    return [flow for flow in flows if not (flow.only_signed or reads_signed(flow.rate))]
 
 
 def check_rates(model: Model, t0: float) -> None:
@@ -147,7 +147,7 @@ def _check_each_rate(model: Model, t0: float) -> None:
         flows = one_way_flows(system)
         return flows, as_function(exact_zeros([flow.rate for flow in flows], system.p), (TIME, *system.y, *system.p))
 
-    flows, rates = system.remembered("rates", prepare)
+    flows, rates = system.cached("rates", prepare)
     trace = TRACE * (max(model.y0) or 1.0)
     values = rates((t0, *[start or trace for start in model.y0], *model.p))
     for flow, rate in zip(flows, values, strict=True):

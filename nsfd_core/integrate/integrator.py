@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from nsfd_core.compiler.tiers import forced_tier, pack_width
 from nsfd_core.errors import InputError, SolveError
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import gc_paused
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.events.modes import MODES_AT_ONCE
-from nsfd_core.integrate.events.schedule import plan, timing
+from nsfd_core.integrate.events.schedule import breakpoint_parameters, plan
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import SMALL_OUTPUT, check_memory
 from nsfd_core.integrate.output import delayed_output
@@ -72,7 +72,7 @@ class Integrator:
     """
 
     def __init__(self, system: System, method: Method, level: int = 0) -> None:
-        with building():
+        with gc_paused():
             self.system, self.compiled = system, CompiledMethod(system, method, MODES_AT_ONCE[level])
         self._running = self.compiled.system  # with delays, this form of the system has more breakpoints
         self._equations, self._level = self.compiled.equations, level
@@ -88,12 +88,12 @@ class Integrator:
             return Integrator.plain(system, method)
         from nsfd_core.integrate.memory import MemoryIntegrator
 
-        return system.remembered("with memory", MemoryIntegrator, system)
+        return system.cached("with memory", MemoryIntegrator, system)
 
     @staticmethod
     def plain(system: System, method: Method, level: int = 0) -> Integrator:
         """Like `of`, for a system whose delays and Caputo derivatives need no further rewriting by memory.py."""
-        return system.remembered(("integrator", method.name, method.step, level), Integrator, system, method, level)
+        return system.cached(("integrator", method.name, method.step, level), Integrator, system, method, level)
 
     def _with_more_modes(self, method: Method) -> Integrator:
         return Integrator.plain(self.system, method, self._level + 1)
@@ -167,12 +167,12 @@ class Integrator:
         *,
         members: Indices | None = None,
         attempts: float = MAX_ATTEMPTS,
-        coming: int = 0,
+        total: int = 0,
         halt: threading.Event | None = None,
     ) -> EnsembleOutcome:
         """Run the `members`, or all of them, and write their outputs into `out`.
 
-        Row k of `table` holds member k's entries of `values` at the indices `varied`. `coming` is the number of members
+        Row k of `table` holds member k's entries of `values` at the indices `varied`. `total` is the number of members
         in the whole task, from which it is decided whether optimised code is worth compiling. Setting `halt` abandons
         the work. Members run in SIMD batches if they can, and those that a batch gives up are then run one at a time.
         """
@@ -185,7 +185,7 @@ class Integrator:
             changed[varied] = table[member, : len(varied)]
             return changed
 
-        timed = [column for column, k in enumerate(varied.tolist()) if k in timing(self._running)]
+        timed = [column for column, k in enumerate(varied.tolist()) if k in breakpoint_parameters(self._running)]
         if timed:
             stops, firsts = self._stops_by_member(table[:, timed], members, values_of, span, failures)
             places, table = np.append(places, FIRST_STOP), np.column_stack([table, firsts])
@@ -199,8 +199,8 @@ class Integrator:
                     tuned[part] = scheme.tuning(self.system, np.array(list(map(values_of, part.tolist()))))
             places, table = np.append(places, scheme.tuned_at), np.column_stack([table, tuned])
         codes, began = np.zeros(len(out), np.int64), time.perf_counter()
-        vectorisable = self._fits_simd(places) and max(coming, len(members)) >= _MIN_SIMD_MEMBERS
-        simd = self._simd_workspace(method, span, max(coming, len(members))) if vectorisable else None
+        vectorisable = self._fits_simd(places) and max(total, len(members)) >= _MIN_SIMD_MEMBERS
+        simd = self._simd_workspace(method, span, max(total, len(members))) if vectorisable else None
         for pool in (self._simd, self._single) if simd else (self._single,):
             if members.size:
                 space = simd if simd and pool is self._simd else _take(pool) or Workspace(self.compiled, 1)
@@ -221,7 +221,7 @@ class Integrator:
         if again := [member for member, failure in failures.items() if type(failure) is NeedsModes]:
             rerun = self._with_more_modes(method).run_many(
                 method, values, varied, as_given, span, times, out,
-                members=np.array(again), attempts=attempts, coming=coming, halt=halt,
+                members=np.array(again), attempts=attempts, total=total, halt=halt,
             )  # fmt: skip
             failures = {k: error for k, error in failures.items() if type(error) is not NeedsModes} | rerun.failures
             for message, more in rerun.warnings.items():
@@ -297,7 +297,7 @@ class Integrator:
         system = self.system.base if isinstance(self.system, WithStores) else self.system
         n = len(system.y)
         p: list[Any] = list(values[: len(system.p)])
-        for k, row in zip(system.settable, again.y[n + len(system.recorded) :], strict=True):
+        for k, row in zip(system.event_parameters, again.y[n + len(system.recorded) :], strict=True):
             p[k] = row
         return regrowth_warning(system, p, again.t, again.y[:n])
 

@@ -24,11 +24,18 @@ from nsfd_core.expr.graph import TIME, ZERO, Expr, call, maximum, where
 from nsfd_core.expr.numeric import Array, evaluate, evaluator
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.choice import Method, scheme_of, step_of
-from nsfd_core.integrate.events.schedule import ROUNDING, plan, timing
+from nsfd_core.integrate.events.schedule import ROUNDING, breakpoint_parameters, plan
 from nsfd_core.integrate.integrator import EnsembleOutcome, Indices, Integrator, Outcome, Span
 from nsfd_core.integrate.methods.fractional import TOO_FAST, CaputoRodas
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS
-from nsfd_core.model.memory.declaration import at_values, check_history, check_values, has_bad_history, limits, refuse
+from nsfd_core.model.memory.declaration import (
+    check_history,
+    check_values,
+    has_bad_history,
+    memory_values,
+    refuse_memory,
+    simplify_memory,
+)
 from nsfd_core.model.memory.stores import Quadrature, WithStores, with_stores
 from nsfd_core.model.system import System
 
@@ -102,12 +109,12 @@ class MemoryIntegrator(Integrator):
         *,
         members: Indices | None = None,
         attempts: float = MAX_ATTEMPTS,
-        coming: int = 0,
+        total: int = 0,
         halt: threading.Event | None = None,
     ) -> EnsembleOutcome:
         members = np.arange(len(out)) if members is None else members
         failures, warnings, steps, may_drift = dict[int, InputError | SolveError](), dict[str, Indices](), 0, False
-        options: dict[str, Any] = {"attempts": attempts, "coming": max(coming, len(members)), "halt": halt}
+        options: dict[str, Any] = {"attempts": attempts, "total": max(total, len(members)), "halt": halt}
 
         def rows(chosen: Indices) -> Array:
             found = np.tile(values, (len(chosen), 1))
@@ -155,14 +162,14 @@ class MemoryIntegrator(Integrator):
         system, columns, count = self.system, list[Any](values), len(self.system.delays)
         for k, column in zip(varied.tolist(), table.T, strict=True):
             columns[k] = column
-        found = limits(system, p := columns[: len(system.p)])
+        found = memory_values(system, p := columns[: len(system.p)])
         valid = np.ones(len(table), bool) & np.logical_not(has_bad_history(system, p, span[0]))
         ordinary, decades = np.ones(len(table), bool), np.zeros(len(table), int)
         for k, (_, value, allowed) in enumerate(found):
             valid &= allowed
             ordinary &= k < count or value == 1
         if system.memory.orders and not method.step:
-            shared = set(timing(system)).isdisjoint(varied.tolist())
+            shared = set(breakpoint_parameters(system)).isdisjoint(varied.tolist())
             decades += _decades(system, columns, span, times, plan(system, values, *span).edges if shared else span)
         groups = [np.flatnonzero(valid)] if valid.any() else []
         for marks in (np.where(ordinary, -1, decades), *(value == 0 for _, value, _ in found[:count])):
@@ -209,7 +216,7 @@ class MemoryIntegrator(Integrator):
 
 def _checked(system: System, p: Sequence[float]) -> System:
     check_values(system, p)
-    return at_values(system, p)
+    return simplify_memory(system, p)
 
 
 def check_method(system: System, name: str, fixed: bool) -> None:
@@ -220,7 +227,7 @@ def check_method(system: System, name: str, fixed: bool) -> None:
             'Leave out h, and use the method "auto".'
         )
     if name not in (FRACTIONAL_SCHEMES if fixed else ("auto",)):
-        refuse(system, f"the method {name}", 'Use "auto", "nsfd" or "grunwald-letnikov".', delays=False)
+        refuse_memory(system, f"the method {name}", 'Use "auto", "nsfd" or "grunwald-letnikov".', delays=False)
 
 
 def _decades(system: System, values: Sequence[Any], span: Span, times: Array | None, jumps: Sequence[float]) -> Any:
@@ -230,7 +237,7 @@ def _decades(system: System, values: Sequence[Any], span: Span, times: Array | N
     next output. Each of the `values` may be an array over members, and the result is then an array too.
     """
     many, every_step = np.ndarray in map(type, values), times is None
-    rate_at = system.remembered(("initial rate", many, every_step), _initial_rate_function, system, many, every_step)
+    rate_at = system.cached(("initial rate", many, every_step), _initial_rate_function, system, many, every_step)
     (rate,) = rate_at([span[0], *values])
     gap, length = math.inf, span[1] - span[0]
     for edge in jumps[:-1]:
@@ -265,9 +272,9 @@ def _with_stores(setup: Plan, rows: Array) -> Array:
     """Extend rows of the model's parameters and initial values to those of the system with stores."""
     system, quadrature = setup.integrator.system, setup.quadrature
     assert isinstance(system, WithStores) and quadrature
-    wide = rows.take(system.remembered("sources of values", _sources, system), axis=1)
+    wide = rows.take(system.cached("sources of values", _sources, system), axis=1)
     if len(rows) == 1:
-        orders = system.remembered("orders", as_function, list(system.kernels), system.base.p)(rows[0].tolist())
+        orders = system.cached("orders", as_function, list(system.kernels), system.base.p)(rows[0].tolist())
         kernels = _kernels(quadrature, setup.longest, tuple(orders))
     else:
         p = dict(zip(system.base.p, rows.T, strict=False))

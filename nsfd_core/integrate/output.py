@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from nsfd_core.compiler import language
-from nsfd_core.compiler.language import Real, Reals, any_lane, apart, fma, one_by_one, packed, wide, width
+from nsfd_core.compiler.language import Real, Reals, any_lane, fma, noinline, one_by_one, packed, wide, width
 from nsfd_core.compiler.past import past_for_output
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import UNDERFLOW, AdaptiveRun, Job, Run, Status, amount
@@ -53,7 +53,7 @@ def store_state(run: Run, job: Job) -> None:
         run.y[i] = 0.0
 
 
-@apart
+@noinline
 def store_step(run: Run, job: Job) -> None:
     """Add the current time and state to the outputs of a run that stores every step."""
     if run.done == job.columns:

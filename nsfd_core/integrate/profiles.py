@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import quoted
-from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, fold, is_stair, walk
+from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, fold, is_staircase, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import template
 from nsfd_core.expr.templates import INDEXED, replaced
 from nsfd_core.model.model import Model
 from nsfd_core.model.reading.keys import texts_in
-from nsfd_core.model.spatial.cuts import POSITION, Cutter
+from nsfd_core.model.spatial.cell_averages import POSITION, CellAverager
 from nsfd_core.model.spatial.grid import Space
 from nsfd_core.model.spatial.regridding import templates_of
 
@@ -64,7 +64,7 @@ def _to_sample(model: Model, space: Space) -> Iterator[tuple[Expr, str, bool]]:
     are left out because the grid treats them exactly, except in a drift, which is averaged arithmetically over a cell.
     """
     system, given = model.system, (model.tables or {})["space"]
-    every = system.remembered("profiles", lambda: _profiles(model, space, templates_of(model), True))
+    every = system.cached("profiles", lambda: _profiles(model, space, templates_of(model), True))
     yield from ((profile, text, False) for profile, text in every.items())
 
     def of_text(text: str, cut: bool) -> dict[Expr, str]:
@@ -74,7 +74,7 @@ def _to_sample(model: Model, space: Space) -> Iterator[tuple[Expr, str, bool]]:
     groups = (starts, False, True), (given.get("diffusion"), True, True), (given.get("drift"), True, False)
     for texts, harmonic, cut in groups:
         for text in (text for text in texts_in(texts) if "x" in text or space.formulas):
-            profiles = system.remembered(("profiles", text, cut), of_text, text, cut)
+            profiles = system.cached(("profiles", text, cut), of_text, text, cut)
             yield from ((profile, text, harmonic) for profile in profiles)
 
 
@@ -84,14 +84,14 @@ def _profiles(model: Model, space: Space, texts: Iterable[tuple[str, Expr]], cut
     With `cut`, the inequalities that the grid treats exactly, by the fraction of each cell in which they hold, are
     omitted.
     """
-    cutter, cell, states = Cutter(space, model.system.scope), space.cells.index, model.system.naming.place
+    cutter, cell, states = CellAverager(space, model.system.scope), space.cells.index, model.system.naming.place
     x, found = cutter.position(cell), dict[Expr, str]()
     for text, expression in texts:
         whole = space.written_out(expression, cell)
         shared, kinds = set(cutter.exact_inequalities(whole, cell) if cut else ()), {x: _PROFILE}
 
         def kind(node: Expr, inner: list[int], shared: Any = shared) -> int:
-            names_a_centre = node.op == "eq" and any(inner) and not any(map(is_stair, node.args))
+            names_a_centre = node.op == "eq" and any(inner) and not any(map(is_staircase, node.args))
             other = node.op in INDEXED or node in states or node in shared or names_a_centre
             return _OTHER if other else max(inner, default=_CONSTANT)
 

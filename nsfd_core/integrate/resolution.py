@@ -263,7 +263,7 @@ def _solved(model: Model, cells: int, t0: float, times: Array) -> Array | None:
     try:
         other = on_cells(model, cells, split=True)
         if other is not model:  # reuse the system of an earlier check, and with it the compiled code
-            other.system = model.system.remembered(("on cells", cells), lambda: other.system)
+            other.system = model.system.cached(("on cells", cells), lambda: other.system)
         method = choose_method(other.system, "auto", None, None, 1e-4, None)
         span = t0, float(times[-1])
         run = Integrator.of(other.system, method).run(method, other.values, span, times, _MOST_ATTEMPTS)

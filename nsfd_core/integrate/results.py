@@ -12,7 +12,7 @@ from nsfd_core.expr.graph import TIME, Expr
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, member_names
-from nsfd_core.model.outputs import Formulas, Outputs, worked_out
+from nsfd_core.model.outputs import OutputReader, Outputs, evaluate_outputs
 from nsfd_core.model.reading.keys import read_key, split_key
 from nsfd_core.model.system import System
 
@@ -91,7 +91,7 @@ class Results:
             if (i := system.naming.members["state"].get(plain(str(key)))) is not None:
                 return Family.of(name, (), [system.y[i]])
             if name == "Rt" or isinstance(system.scope.get(plain(name)), Expr | Family):
-                return Formulas(system).read(key)
+                return OutputReader(system).read(key)
         except InputError as error:
             raise UnknownName(str(error)) from None
         lets = (let.partition("[")[0] for let in system.lets)
@@ -105,7 +105,9 @@ class Results:
             counters, windows = (self._outputs.counters, self._outputs.windows) if self._outputs else ((), ())
             more = [*counters, *system.further_rows, *windows]
             values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
-        found = np.stack([np.broadcast_to(row, shape) for row in worked_out(system, roots, values)], -2, dtype=float)
+        found = np.stack(
+            [np.broadcast_to(row, shape) for row in evaluate_outputs(system, roots, values)], -2, dtype=float
+        )
         return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)
 
     def _columns(self) -> dict[str, Array]:

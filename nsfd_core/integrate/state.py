@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 from nsfd_core.compiler import language
-from nsfd_core.compiler.language import Flag, Floats, Ints, Known, KnownInts, Real, Reals, Rows, Whole
+from nsfd_core.compiler.language import Flag, Floats, Integer, Ints, Known, KnownInts, Real, Reals, Rows
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
@@ -42,8 +42,6 @@ class Status:
     BAD_EVENT, BAD_DELAY, QUEUE_FULL, EVENT_LOOP = range(8, 12)
     INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE, SCHEME_ERROR = range(12, 19)
 
-
-NOT_FINITE = Status.NOT_FINITE
 
 RTOL, FIRST_STOP, PARAMETERS = range(3)  # indices into `Run.values`. The initial values follow the parameters
 UNFINISHED = -1  # in `Job.codes`, marks a member that a SIMD batch gave up
@@ -157,19 +155,19 @@ class Run(Record):
     may_be_negative: Reals  # 1 for each signed state, and 0 for the others
     t: Real
     t_carry: Real  # elapsed time that was lost in rounding t, as in compensated summation
-    status: Whole
-    member: Whole  # the index of the member that is being run
+    status: Integer
+    member: Integer  # the index of the member that is being run
     restarted: Flag  # whether the state or the right-hand side may have jumped since the last step
-    steps: Whole
-    attempts: Whole
-    evaluations: Whole  # the number of evaluations of the right-hand side
-    warning: Whole  # the number of the run's warning, counted from 1, or 0 for none
+    steps: Integer
+    attempts: Integer
+    evaluations: Integer  # the number of evaluations of the right-hand side
+    warning: Integer  # the number of the run's warning, counted from 1, or 0 for none
     underflowed: Flag  # whether a state that could grow again has fallen below TINY
 
-    row: Whole  # the index in `Job.stops` of the next stop
+    row: Integer  # the index in `Job.stops` of the next stop
     stop: Real  # the time of the next stop
     event: Real  # the number of the event at the next stop, or NO_EVENT or END
-    done: Whole  # the number of outputs stored so far
+    done: Integer  # the number of outputs stored so far
     next_output: Real  # the next output time, or inf if that time is not before the next stop
 
     signs: LockedSigns
@@ -212,10 +210,10 @@ class Monitor(Record):
 
     stiffness: Real  # rises with each step that favours the other method, and falls with each step that does not
     changes: Real  # how often the run has switched its method
-    review: Whole  # the number of attempts at which Python next checks whether the run can finish
-    idle: Whole  # the number of attempts since t or the state last changed noticeably
-    frozen: Whole  # the number of rejections since a step last changed t
-    last_fault: Whole  # the `Status` that explains the latest rejection
+    review: Integer  # the number of attempts at which Python next checks whether the run can finish
+    idle: Integer  # the number of attempts since t or the state last changed noticeably
+    frozen: Integer  # the number of rejections since a step last changed t
+    last_fault: Integer  # the `Status` that explains the latest rejection
 
 
 class TimeDependence(Record):

@@ -23,8 +23,8 @@ from nsfd_core.expr.graph import Expr, H, call, exp, total, where
 from nsfd_core.integrate.history import ring_of
 from nsfd_core.integrate.state import AdaptiveRun, Job, Transits
 from nsfd_core.integrate.values import ValueLayout
-from nsfd_core.model.memory.delays import distributed, start_of
-from nsfd_core.model.memory.transits import Transit, held_at_start
+from nsfd_core.model.memory.delays import initial_symbol, lags_to_past
+from nsfd_core.model.memory.transits import Transit, initial_content
 from nsfd_core.model.system import System
 
 # The five-point Gauss–Legendre rule on the interval from 0 to 1.
@@ -58,7 +58,7 @@ def transit_records(
     fields: dict[str, Any] = dict.fromkeys(("count", "inflows", "sums", "peak", "surplus"), len(transits))
     fields |= {"facts": len(facts), "shares": _ROWS * len(transits)}
     for name, roots in (("facts_of", facts), ("inflows_of", inflows)):
-        fields[name] = values.program(distributed(system, roots))
+        fields[name] = values.program(lags_to_past(system, roots))
     states = [transit.state for transit in transits]
     for name, numbers in (("states", states), ("firsts", firsts), ("receivers", receivers)):
         fields[name] = np.array(numbers, np.int64)
@@ -73,8 +73,8 @@ def _facts(system: System, transit: Transit) -> list[Expr]:
     """
     survival, surplus = exp(-transit.decay * (transit.oldest - transit.youngest)), _UNKNOWN
     exact = call("and", transit.youngest <= transit.oldest, call("abs", transit.factor - survival) <= 1e-13 * survival)
-    if held := held_at_start(system, transit):
-        surplus = start_of(transit.state) - held
+    if held := initial_content(system, transit):
+        surplus = initial_symbol(transit.state) - held
         surplus = where(call("abs", surplus) <= 1e-12 * held, 0, surplus * exp(-transit.decay * transit.oldest))
     return [transit.youngest, transit.oldest, where(exact, transit.decay, _UNKNOWN), surplus]
 

@@ -10,7 +10,7 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, Expr, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.signs import per_capita
 from nsfd_core.integrate.events.schedule import Timeline
 from nsfd_core.integrate.state import TINY
 from nsfd_core.model.system import System
@@ -30,7 +30,7 @@ def regrowing(system: System) -> list[bool]:
             only_moves = [*flow.gains.values()] == [*flow.losses.values()]
             if len(flow.losses) == 1 and (only_moves or sum(flow.change.values()) <= 0):
                 source = system.y[min(flow.losses)]
-                share = rate.args[0] if rate.op == "mul" and rate.args[1] is source else per_head(rate, source)
+                share = rate.args[0] if rate.op == "mul" and rate.args[1] is source else per_capita(rate, source)
             driving.append(rate if share is None else share)
     found = symbols_in(*driving)
     return [state in found for state in system.y]
@@ -50,7 +50,7 @@ def regrowth_warning(system: System, p: Sequence[float], t: Array, y: Array) -> 
     """A warning if, at one of the times `t`, the Jacobian of the underflowed states has an unstable eigenvalue."""
     underflowed = np.flatnonzero((abs(y) < TINY).any(axis=1))
     rhs, states = [system.rhs[i] for i in underflowed], [system.y[i] for i in underflowed]
-    rows = system.remembered(("among", underflowed.tobytes()), jacobian, rhs, states)
+    rows = system.cached(("among", underflowed.tobytes()), jacobian, rhs, states)
     values = dict(zip((TIME, *system.p, *system.y), (t, *p, *y), strict=True))
     places = [(r, c) for r, row in enumerate(rows) for c in row]
     if not places:

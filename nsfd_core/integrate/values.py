@@ -14,7 +14,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.routines import Routine, steady_parts
 from nsfd_core.integrate.events.stops import after_event
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
-from nsfd_core.model.memory.delays import start_of
+from nsfd_core.model.memory.delays import initial_symbol
 from nsfd_core.model.system import System
 
 R = TypeVar("R", bound=Run)
@@ -38,9 +38,9 @@ class ValueLayout:
         self.inputs: dict[Expr, Input] = {TIME: ("t", 0), H: ("h", 0), TOLERANCE: ("values", RTOL)}
         self.inputs |= {state: ("x", i) for i, state in enumerate(system.y)}
         count, n = len(system.p), len(system.y)
-        self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[count:]])
-        origins, settable_at = [PARAMETERS + k for k in system.settable], self.size
-        self.keep([system.p[k] for k in system.settable])
+        self.keep([*system.p, *map(initial_symbol, range(n)), *system.piecewise.p[count:]])
+        origins, settable_at = [PARAMETERS + k for k in system.event_parameters], self.size
+        self.keep([system.p[k] for k in system.event_parameters])
         if with_past:
             self.keep([PAST, START, symbol("run.zero")])
         self.given, self.signed = self.inputs, sorted(system.signed)

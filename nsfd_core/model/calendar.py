@@ -136,25 +136,25 @@ def no_calendar(text: str) -> InputError:
     )
 
 
-def unread_dates(value: object, calendar: Calendar | None) -> list[str]:
+def misread_dates(value: object, calendar: Calendar | None) -> list[str]:
     """The valid dates in a text, or in a table or list of texts, that the parser would read as arithmetic.
 
     These are dates such as 23/03/2020, and also ISO dates if the model has no calendar.
     """
     if not isinstance(value, str):
-        return [text for item in texts_in(value) for text in unread_dates(item, calendar)]
+        return [text for item in texts_in(value) for text in misread_dates(item, calendar)]
     text = plain(value)
     return [*filter(as_date, () if calendar else _ISO.findall(text)), *filter(is_date, _NON_ISO.findall(text))]
 
 
-def marking(calendar: Calendar | None) -> Callable[[str], Expr | None]:
-    """A date reader for the parser that turns each of the `unread_dates` into a symbol, for `is_a_time`."""
+def date_marker(calendar: Calendar | None) -> Callable[[str], Expr | None]:
+    """A date reader for the parser that turns each of the `misread_dates` into a symbol, for `is_a_time`."""
     read = calendar.time_in_text if calendar else lambda _: None
-    return lambda text: symbol(text) if unread_dates(text, calendar) else read(text)
+    return lambda text: symbol(text) if misread_dates(text, calendar) else read(text)
 
 
-def unread(text: str) -> InputError:
-    """The error for one of the `unread_dates` that the model uses as a time."""
+def misread_date_error(text: str) -> InputError:
+    """The error for one of the `misread_dates` that the model uses as a time."""
     if as_date(text):
         return no_calendar(text)
     return InputError(

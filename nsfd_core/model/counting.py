@@ -152,4 +152,4 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
         fields["rhs"] = (*system.rhs, *(rate_of(system, counted) for counted in tallies))
         return Counting(**fields)
 
-    return system.remembered(("counters", fixed, *tallies), make) if tallies else system
+    return system.cached(("counters", fixed, *tallies), make) if tallies else system

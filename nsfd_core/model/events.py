@@ -14,10 +14,10 @@ from nsfd_core.errors import InputError, check_keys, located, quoted
 from nsfd_core.expr.graph import ZERO, Expr, const, symbols_in
 from nsfd_core.expr.parser import Scope, condition_template, template
 from nsfd_core.expr.strata import Index
-from nsfd_core.expr.templates import check_size, free_indices, meant
+from nsfd_core.expr.templates import check_size, free_indices, if_defined
 from nsfd_core.model.calendar import Calendar, as_time
 from nsfd_core.model.names import Names, constants_only
-from nsfd_core.model.reading.arrays import for_each, is_single, keyed, option, unchecked
+from nsfd_core.model.reading.arrays import expand_unchecked, for_each, is_single, key_template, option
 from nsfd_core.model.reading.keys import size_of, table
 
 MAX_EVENTS, _MOST_TIMES = 10_000, 100_000
@@ -143,16 +143,16 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
             indices, places = names.locate(key, kind)
             over = [*outer, *(index for index in indices if index not in outer)]
             if isinstance(text, str) and not outer:
-                values = unchecked(*keyed(text, indices, names.scope), names.scope)
+                values = expand_unchecked(*key_template(text, indices, names.scope), names.scope)
             else:
-                values = unchecked(formula(text, names.scope), over, names.scope)
+                values = expand_unchecked(formula(text, names.scope), over, names.scope)
             targets = np.broadcast_to(_aligned(places, indices, over), values.shape).reshape(count, -1).tolist()
             for effect, row, new in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
                 effect[kind].update(zip(row, new, strict=True))
     flags: dict[str, Any] = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
     for k, effect in enumerate(effects):
         with located("set"):  # checked last, since a later key may override a member whose expression is invalid
-            effect = {kind: {i: meant(value) for i, value in new.items()} for kind, new in effect.items()}
+            effect = {kind: {i: if_defined(value) for i, value in new.items()} for kind, new in effect.items()}
         fields: dict[str, Any] = dict.fromkeys(("at", "every", "until")) | {key: v[0][k] for key, v in by_label.items()}
         yield Event(
             changes=effect["state"], sets=tuple(effect["parameter"].items()), listed=number,

@@ -76,7 +76,7 @@ class Flow:
         return {i: count for i, count in self.change.items() if count > 0} if self.signed else self.gains
 
     @property
-    def either_way(self) -> bool:
+    def only_signed(self) -> bool:
         """Whether the flow changes only signed states, so that its rate may have either sign."""
         return bool(self.signed) and self.signed.issuperset(self.change)
 

@@ -6,7 +6,7 @@ import collections
 from collections.abc import Iterator
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import ZERO, Expr, symbols_in, total, variation
+from nsfd_core.expr.graph import ZERO, Expr, dependence_on, symbols_in, total
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.algebra.terms import Expander, Product, Terms, combine, to_expr
@@ -31,7 +31,7 @@ def split_infections(system: System) -> tuple[list[Expr], list[Expr]]:
 
 def infects(system: System, flow: Flow) -> bool:
     """Whether the flow leads from an uninfected state to an infected one."""
-    infected = system.remembered("infected", lambda: frozenset(system.infected))
+    infected = system.cached("infected", lambda: frozenset(system.infected))
     return not infected.issuperset(flow.taken) and not infected.isdisjoint(flow.given)
 
 
@@ -40,12 +40,12 @@ def unlisted_infections(system: System) -> dict[int, Expr]:
 
     In Ross's model x' = a*y*(1 - x) - r*x, the susceptibles are 1 - x, so no flow leads from an uninfected state.
     """
-    return system.remembered("unlisted infections", lambda: _unlisted(system))
+    return system.cached("unlisted infections", lambda: _unlisted(system))
 
 
 def _unlisted(system: System) -> dict[int, Expr]:
     entered = {i for flow in system.flows if infects(system, flow) for i in flow.given}
-    infected, varies, expand = {system.y[i] for i in system.infected}, variation(system.y), Expander()
+    infected, varies, expand = {system.y[i] for i in system.infected}, dependence_on(system.y), Expander()
 
     def is_susceptible_part(factor: Expr, state: Expr) -> bool:
         """Whether the factor is a whole minus the infected `state`, as in N - I - R or 1 - I/N."""

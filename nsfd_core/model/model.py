@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, NsfdWarning, listing, quoted
-from nsfd_core.expr.graph import ONE, Expr, building
+from nsfd_core.expr.graph import ONE, Expr, gc_paused
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import shape_of, usual_form
-from nsfd_core.model.memory.declaration import at_values, check_values
-from nsfd_core.model.reading.assigning import assign_parameters, assign_starts, routed
+from nsfd_core.model.memory.declaration import check_values, simplify_memory
+from nsfd_core.model.reading.assigning import assign_parameters, assign_starts, resolve_sbml_ids
 from nsfd_core.model.reading.keys import items, split_key, table
-from nsfd_core.model.reading.lets import check_whole
+from nsfd_core.model.reading.lets import check_complete
 from nsfd_core.model.reading.tables import read_system
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
@@ -270,7 +270,7 @@ class Model:
         if parameters is None and initial is None:
             return self
         changed = copy.copy(self)
-        parameters, initial = routed(self.system, self.p, parameters, initial)
+        parameters, initial = resolve_sbml_ids(self.system, self.p, parameters, initial)
         changed._assign({} if parameters is None else parameters, {} if initial is None else initial)
         return changed
 
@@ -319,7 +319,7 @@ class Model:
         shown = "; ".join(f"{title} {listing(names, 8)}" for title, names in parts.items() if names)
         return f"<Model{' ' + quoted(self.name, 40) if self.name else ''}: {shown}>"
 
-    @building()
+    @gc_paused()
     def _assign(self, parameters: Values, initial: Values) -> None:
         """Check and store new values. Only a model that no caller holds yet may be changed in this way."""
         if not (isinstance(parameters, Mapping) and isinstance(initial, Mapping)):
@@ -337,8 +337,8 @@ class Model:
             given = assign_starts(system, initial, y0, starts)
             self.given_starts = {key: v for key, v in self.given_starts.items() if key not in given} | given
         if math.isnan(self.y0[0]):  # the first assignment, which must give every value
-            check_whole(system.parameters, map(math.isfinite, p), "parameters")
-            check_whole(system.states, (i in starts or math.isfinite(v) for i, v in enumerate(y0)), "initial")
+            check_complete(system.parameters, map(math.isfinite, p), "parameters")
+            check_complete(system.states, (i in starts or math.isfinite(v) for i, v in enumerate(y0)), "initial")
         if starts:
             for i, start in zip(starts, evaluate(starts.values(), dict(zip(system.p, p, strict=True))), strict=True):
                 y0[i] = float(start)
@@ -349,7 +349,7 @@ class Model:
                     f"initial value of {system.states[i]} is {start:g}. "
                     f"A state starts at a finite value, 0 or more.{remedy}"
                 )
-        if self.with_memory and at_values(self.with_memory, p[: len(self.with_memory.p)]).has_memory:
+        if self.with_memory and simplify_memory(self.with_memory, p[: len(self.with_memory.p)]).has_memory:
             system = self.system = dataclasses.replace(self.with_memory, parameters=system.parameters)
             self.with_memory = None
         if system.has_memory:
@@ -362,7 +362,7 @@ def as_ordinary(model: Model) -> Model:
 
     The original system is kept in `with_memory`, and `replace` restores it when a delay or an order changes.
     """
-    if not model.system.has_memory or (system := at_values(model.system, model.p)).has_memory:
+    if not model.system.has_memory or (system := simplify_memory(model.system, model.p)).has_memory:
         return model
     other = copy.copy(model)
     other.system, other.with_memory = system, model.system

@@ -15,9 +15,9 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, Item, Pick, Stratum
 from nsfd_core.expr.templates import check_size, free_indices
-from nsfd_core.model.calendar import marking, unread, unread_dates
+from nsfd_core.model.calendar import date_marker, misread_date_error, misread_dates
 from nsfd_core.model.counting import Tally, Windows, tally
-from nsfd_core.model.memory.delays import from_rows
+from nsfd_core.model.memory.delays import with_recorded_lags
 from nsfd_core.model.reading.arrays import for_each
 from nsfd_core.model.reading.keys import read_key, split_key
 from nsfd_core.model.system import System
@@ -27,7 +27,7 @@ _MOST_COUNTERS = 10_000
 _NO_RT = 'Rt needs to know which states are infected. Give --infected E,I, or infected = ["E", "I"] in the model.'
 
 
-class Formulas:
+class OutputReader:
     """Parses output expressions, and collects the flows that a run must count for them.
 
     Each flow(source, target) becomes the symbol of a counter. `windows` maps the symbol of each flow(source, target,
@@ -57,7 +57,7 @@ class Formulas:
         """
         found = self._read(text)
         members = found.members.ravel().tolist()
-        stored = from_rows(self.system, members)
+        stored = with_recorded_lags(self.system, members)
         return found if stored == members else Family.of(found.name, found.axes, stored)
 
     def _read(self, text: object) -> Family:
@@ -67,10 +67,10 @@ class Formulas:
             return Family(name, tuple(index.stratum for index in indices), whole.members.ravel()[places, ...])
         if not isinstance(text, str):
             raise InputError('give an expression as text, such as "flow(S, I)".')
-        for date in unread_dates(text, self.system.calendar):
-            marked = self.scope | {DATES: marking(self.system.calendar)}
+        for date in misread_dates(text, self.system.calendar):
+            marked = self.scope | {DATES: date_marker(self.system.calendar)}
             if self.system.is_a_time(symbol(date), template(text, marked, {"flow": lambda _: RT})):
-                raise unread(date)
+                raise misread_date_error(date)
         written = template(text, self.scope, {"flow": self._flow})
         order = [*self.system.strata, *([self.system.space.cells] if self.system.space else [])]
         indices = sorted(free_indices(written), key=lambda index: order.index(index.stratum))
@@ -127,14 +127,16 @@ def _nothing_flows(system: System, source: object, target: object) -> InputError
 class Outputs:
     """The parsed `outputs` argument of `solve` and `sweep`. `named` has the expressions of each output, by its name."""
 
-    windows: Mapping[Expr, tuple[Expr, float]] = {}  # see `Formulas`; the default serves pickles of earlier releases
+    windows: Mapping[
+        Expr, tuple[Expr, float]
+    ] = {}  # see `OutputReader`; the default serves pickles of earlier releases
 
     def __init__(self, system: System, texts: Any) -> None:
         if isinstance(texts, list | tuple | str):
             texts = {text: text for text in ([texts] if isinstance(texts, str) else map(str, texts))}
         if not isinstance(texts, Mapping):
             raise InputError('outputs maps names to expressions, such as {"cases": "flow(S, I)"}.')
-        formulas, self.named = Formulas(system), dict[str, Family]()
+        formulas, self.named = OutputReader(system), dict[str, Family]()
         for key, text in texts.items():
             name, brackets = (str(key).strip(), "") if key == text else split_key(key)
             with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
@@ -172,13 +174,13 @@ def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:
     return tuple(found.axes[k] for k in order), found.members.transpose(order)
 
 
-def worked_out(system: System, roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
+def evaluate_outputs(system: System, roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     """Evaluate output expressions.
 
     `values` has t, the states, the parameters and the counters, as arrays that broadcast.
     """
     constants = [name for name in values if name is not TIME and name.value in system.naming.members["parameter"]]
-    roots = exact_zeros(from_rows(system, roots), constants)
+    roots = exact_zeros(with_recorded_lags(system, roots), constants)
     if RT in walk(roots):
         from nsfd_core.model.reproduction import effective_number
 

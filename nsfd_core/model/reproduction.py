@@ -17,21 +17,21 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     call,
+    dependence_on,
     fold,
     rebuild,
     substitute,
     symbol,
     symbols_in,
     total,
-    variation,
     where,
 )
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.infections import split_infections
-from nsfd_core.model.memory.declaration import refuse
-from nsfd_core.model.memory.without_memory import by_generations
+from nsfd_core.model.memory.declaration import refuse_memory
+from nsfd_core.model.memory.without_memory import with_same_r0
 from nsfd_core.model.system import System
 
 _MAX_TESTED = 8  # a term with more infected states than this is not tested for vanishing with each of them
@@ -44,9 +44,9 @@ def effective_number(system: System, values: Mapping[Expr, Any]) -> Array:
     It is NaN where a rate is undefined, and inf if infection never ends.
     """
     if system.lags and system.memory.orders:
-        refuse(system, "Rt", "It is supported with delays or with Caputo derivatives, but not with both.")
-    system = by_generations(system)
-    places, entries, rows = system.remembered("Rt", lambda: _matrices(system))
+        refuse_memory(system, "Rt", "It is supported with delays or with Caputo derivatives, but not with both.")
+    system = with_same_r0(system)
+    places, entries, rows = system.cached("Rt", lambda: _matrices(system))
     shape, n = np.broadcast_shapes(*map(np.shape, values.values())), len(system.infected)
     found, size = np.empty(math.prod(shape)), max(1, _BATCH_ENTRIES // (2 * n * n))
     flat = {name: np.broadcast_to(v, shape).reshape(-1) if np.ndim(v) else v for name, v in values.items()}
@@ -89,7 +89,7 @@ class _PerCapita:
     """
 
     def __init__(self, infected: Sequence[Expr]) -> None:
-        self.infected, self.varies = infected, variation(infected)
+        self.infected, self.varies = infected, dependence_on(infected)
         self.place = {state: j for j, state in enumerate(infected)}
 
     def row(self, rate: Expr, diagonal: int | None) -> dict[int, Expr]:

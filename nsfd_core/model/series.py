@@ -12,7 +12,7 @@ from nsfd_core.expr.graph import TIME, Expr, wrap
 from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
-from nsfd_core.model.calendar import Calendar, as_date, as_time, no_calendar, unread, unread_dates
+from nsfd_core.model.calendar import Calendar, as_date, as_time, misread_date_error, misread_dates, no_calendar
 from nsfd_core.model.reading.arrays import as_keys, file_of, is_single, keys_for_flags, option
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.dates import FORMS, WEEKS, holds_dates, month_or_week, read_dates
@@ -79,8 +79,8 @@ def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calen
         raise InputError(f"at has {len(spec['at'])} times and values has {len(spec['values'])}. Give as many of each.")
     with located("at"):
         written = list(spec["at"])
-        for text in unread_dates(written, calendar):
-            raise unread(text)
+        for text in misread_dates(written, calendar):
+            raise misread_date_error(text)
         at = [_entry(as_time(t, calendar) if as_date(t) else t, scope) for t in written]
         if (k := out_of_order([t for t in at if type(t) is float])) is not None:
             raise _disorder(*[w for w, t in zip(written, at, strict=True) if type(t) is float][k - 1 : k + 1])

@@ -16,10 +16,10 @@ from nsfd_core.expr.graph import (
     TIME,
     Expr,
     Signed,
-    building,
     call,
     fold,
-    is_stair,
+    gc_paused,
+    is_staircase,
     maximum,
     rebuild,
     substitute,
@@ -34,7 +34,7 @@ from nsfd_core.expr.templates import SPACE
 from nsfd_core.graphs import components
 from nsfd_core.lazy import lazy
 from nsfd_core.model.algebra.pairing import pair_terms
-from nsfd_core.model.algebra.shared_sums import expand_sides, without_exchange
+from nsfd_core.model.algebra.shared_sums import expand_rhs, without_exchange
 from nsfd_core.model.algebra.terms import Terms
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
@@ -44,11 +44,11 @@ from nsfd_core.model.invariants.linear import (
     LinearInvariant,
     Weights,
     conserved_totals,
-    each_keeps,
+    each_conserves,
     population_invariants,
     weighted_sum,
 )
-from nsfd_core.model.memory.declaration import Memory
+from nsfd_core.model.memory.declaration import ModelMemory
 from nsfd_core.model.names import Names, SbmlRoute
 from nsfd_core.model.reading.indexed_form import IndexedForm
 from nsfd_core.model.reading.keys import size_of
@@ -123,7 +123,7 @@ class System:
     replans: bool = False
     imported: Imported | None = None
     transport: tuple[Flow, ...] = ()
-    memory: Memory = field(default=Memory(), kw_only=True)
+    memory: ModelMemory = field(default=ModelMemory(), kw_only=True)
     hidden: int = field(default=0, kw_only=True)
     indexed_form: IndexedForm | None = field(default=None, kw_only=True)
 
@@ -136,16 +136,16 @@ class System:
         by_name = {item.name: value for item, value in given.items() if item.kw_only}
         return type(self), tuple(value for item, value in given.items() if not item.kw_only), by_name
 
-    def remembered(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
+    def cached(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
         """The result of `make(*arguments)`, computed once for this system and stored under `key`."""
         try:
-            return self._remembered[key]
+            return self._cache[key]
         except KeyError:
             pass
-        return self._remembered.setdefault(key, make(*arguments))
+        return self._cache.setdefault(key, make(*arguments))
 
     @lazy
-    def _remembered(self) -> dict[Hashable, Any]:
+    def _cache(self) -> dict[Hashable, Any]:
         return {}
 
     @lazy
@@ -164,14 +164,14 @@ class System:
         return frozenset(i for i, name in enumerate(self.states) if type(name) is Signed)
 
     @lazy
-    def settable(self) -> tuple[int, ...]:
+    def event_parameters(self) -> tuple[int, ...]:
         """The indices of the parameters that events set."""
         return tuple(sorted({k for event in self.events for k, _ in event.sets}))
 
     @lazy
     def p_set_by_events(self) -> tuple[Expr, ...]:
         """The symbols of the parameters that events set."""
-        return tuple(self.p[k] for k in self.settable)
+        return tuple(self.p[k] for k in self.event_parameters)
 
     @property
     def counters(self) -> int:
@@ -273,15 +273,15 @@ class System:
         return {meaning: name for name, meaning in self.lets.items() if meaning.args}
 
     @lazy
-    @building()
+    @gc_paused()
     def conserved(self) -> list[Weights]:
         """A basis of the weighted totals that are constant for all parameter values.
 
         Solvers limit a flow that would continue when its source is empty, so a total must survive that limiting too.
         """
-        if self.written_flows is None or not self.overdrafts:
+        if self.written_flows is None or not self.empty_source_flows:
             return conserved_totals(*self._terms)
-        return self._conserved_if_scaled({flow for flow, _ in self.overdrafts})
+        return self._conserved_if_scaled({flow for flow, _ in self.empty_source_flows})
 
     @lazy
     def _terms(self) -> tuple[list[Terms], list[tuple[int, ...]] | None]:
@@ -291,16 +291,16 @@ class System:
         those flows join. Otherwise it is None.
         """
         fewer = self.written_flows and len(self.y) > _LARGE_MODEL and without_exchange(self.written_flows, self.y)
-        return fewer or (expand_sides(self.rhs, self.y)[0], None)
+        return fewer or (expand_rhs(self.rhs, self.y)[0], None)
 
     def _conserved_if_scaled(self, chosen: Collection[Flow]) -> list[Weights]:
         """The totals that stay conserved if each chosen flow is scaled by an unknown factor for its sources."""
         scales = {flow: symbol(f"scale.{sorted(flow.losses)}") for flow in chosen}
         scaled = (flow.at_rate(flow.rate * scales.get(flow, ONE)) for flow in self.flows)
-        return conserved_totals(expand_sides(right_hand_sides(scaled, len(self.states)), self.y)[0])
+        return conserved_totals(expand_rhs(right_hand_sides(scaled, len(self.states)), self.y)[0])
 
     @lazy
-    @building()
+    @gc_paused()
     def flows(self) -> tuple[Flow, ...]:
         """The flows: as the user wrote them, or else as found by pairing the terms of the equations."""
         if self.written_flows is not None:
@@ -319,18 +319,18 @@ class System:
         return tuple(Flow(f.sources, f.targets, f.rate, self.signed.intersection(f.change)) for f in flows)
 
     @lazy
-    @building()
+    @gc_paused()
     def balanced_flows(self) -> tuple[Flow, ...]:
         """Flows with the same right-hand sides, arranged so that a scheme which scales each flow conserves the totals.
 
         These are `flows`, unless a total is conserved only because separate flows cancel, as births that equal deaths
         do. Then the terms are paired again, so that those deaths become flows into the newborns' state.
         """
-        if self.written_flows is None or not self.conserved or each_keeps(self.flows, self.conserved):
+        if self.written_flows is None or not self.conserved or each_conserves(self.flows, self.conserved):
             return self.flows
         if len(self._conserved_if_scaled(self.flows)) == len(self.conserved):
             return self.flows
-        capped = dict.fromkeys(flow for flow, _ in self.overdrafts)
+        capped = dict.fromkeys(flow for flow, _ in self.empty_source_flows)
         others = right_hand_sides((flow for flow in self.flows if flow not in capped), len(self.states))
         return (*self._paired(others), *capped)
 
@@ -340,15 +340,15 @@ class System:
         return transposed(flow.change for flow in self.flows)
 
     @lazy
-    def groups(self) -> list[tuple[int, ...]]:
+    def populations(self) -> list[tuple[int, ...]]:
         """The populations, such as hosts and vectors: the connected components of the states, joined by flows."""
         return components((flow.change for flow in self.balanced_flows), len(self.states))
 
     @lazy
-    @building()
+    @gc_paused()
     def invariants(self) -> list[LinearInvariant]:
         """The populations' totals that obey N' = inflow - rate*N for all parameter values, conserved or not."""
-        return population_invariants(self._terms[0], self.y, self.groups)
+        return population_invariants(self._terms[0], self.y, self.populations)
 
     @property
     def changing_totals(self) -> list[LinearInvariant]:
@@ -356,12 +356,12 @@ class System:
         return [invariant for invariant in self.invariants if not invariant.conserved]
 
     @lazy
-    def overdrafts(self) -> list[tuple[Flow, int]]:
+    def empty_source_flows(self) -> list[tuple[Flow, int]]:
         """Pairs (flow, source) where the flow continues when that source is empty, which can make it negative."""
         return [(f, i) for f in self.flows for i in f.losses if not vanishes(f.rate, self.y[i])]
 
     @lazy
-    def unsure(self) -> list[Flow]:
+    def unknown_sign_flows(self) -> list[Flow]:
         """The flows whose rate cannot be proved non-negative from its formula."""
         signs = all_nonnegative(flow.rate for flow in self.flows)
         return [flow for flow, sure in zip(self.flows, signs, strict=True) if not sure]
@@ -393,7 +393,7 @@ class System:
         Such a run locates no roots. So a condition on t and on a parameter that events set must become a breakpoint,
         which is computed again after each such event.
         """
-        other = dataclasses.replace(self, replans=True) if self.settable else self
+        other = dataclasses.replace(self, replans=True) if self.event_parameters else self
         return self if (other.switches, other.corners) == (self.switches, self.corners) else other
 
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
@@ -407,7 +407,7 @@ class System:
     def switches(self) -> tuple[Expr, ...]:
         """The subexpressions that jump at times known in advance (the breakpoints), such as t < 30 and floor(t)."""
         parts = (_quotient(node) if node.op == "mod" else node for node in self._time_only_parts)
-        return tuple(dict.fromkeys(node for node in parts if node.op in COMPARISONS or is_stair(node)))
+        return tuple(dict.fromkeys(node for node in parts if node.op in COMPARISONS or is_staircase(node)))
 
     @lazy
     def corners(self) -> tuple[Expr, ...]:
@@ -427,7 +427,7 @@ class System:
         return [symbol(kind(f"switch.{k}")) for k, kind in enumerate(kinds)]
 
     @lazy
-    def holding(self) -> dict[Expr, Expr]:
+    def frozen_switches(self) -> dict[Expr, Expr]:
         """For each subexpression that jumps at a breakpoint, the expression that replaces it between them."""
         pairs = zip(self.switches, self._switch_symbols, strict=True)
         known = {switch: flag > 0 if switch.op in COMPARISONS else flag for switch, flag in pairs}
@@ -437,12 +437,12 @@ class System:
             known[node] = maximum(r, 0) if b.op == "const" and b.value > 0 else where(b * r < 0, 0, r)
         return known
 
-    def held(self, roots: Iterable[Expr]) -> list[Expr]:
+    def freeze_switches(self, roots: Iterable[Expr]) -> list[Expr]:
         """`roots` with each of the `switches` replaced by its parameter in `piecewise`.
 
         For a comparison that is 1 or 0.
         """
-        return substitute(roots, self.holding)
+        return substitute(roots, self.frozen_switches)
 
     @lazy
     def piecewise(self) -> System:
@@ -454,23 +454,25 @@ class System:
             return self
         flows = self.written_flows
         if flows is not None:
-            rates = self.held(flow.rate for flow in flows)
+            rates = self.freeze_switches(flow.rate for flow in flows)
             flows = tuple(f.at_rate(rate) for f, rate in zip(flows, rates, strict=True))
         return self.stand_in(
-            {frozen: part for part, frozen in self.holding.items()},
+            {frozen: part for part, frozen in self.frozen_switches.items()},
             parameters=(*self.parameters, *(frozen.value for frozen in self._switch_symbols)),
-            rhs=tuple(self.held(self.rhs)),
+            rhs=tuple(self.freeze_switches(self.rhs)),
             written_flows=flows,
-            transport=tuple(map(Flow.at_rate, self.transport, self.held(flow.rate for flow in self.transport))),
+            transport=tuple(
+                map(Flow.at_rate, self.transport, self.freeze_switches(flow.rate for flow in self.transport))
+            ),
             events=tuple(dataclasses.replace(e, when=None) if e.when else e for e in self.events),
-            lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
+            lets=dict(zip(self.lets, self.freeze_switches(self.lets.values()), strict=True)),
         )
 
     def stand_in(self, meanings: dict[Expr, Expr], **changes: Any) -> System:
         """A copy with some fields changed, for the library's internal use.
 
         `meanings` maps new expressions in the copy to those that they replace, so that messages can quote the user's
-        formulas (see `shown`).
+        formulas (see `as_written`).
         """
         other = dataclasses.replace(self, **changes)
         vars(other)["_original"] = self, meanings
@@ -481,11 +483,11 @@ class System:
         """For a copy made by `stand_in`: the system that it was made from, and the `meanings`."""
         return None
 
-    def shown(self, root: Expr) -> Expr:
+    def as_written(self, root: Expr) -> Expr:
         """An expression of this system or of `piecewise`, turned back into the form that the user wrote."""
         if original := self._original or self.piecewise._original:
             root = fold([root], rebuild, original[1])[0]
-        return self._original[0].shown(root) if self._original else root
+        return self._original[0].as_written(root) if self._original else root
 
     def sum_text(self, weights: Weights) -> str:
         """The text of a weighted total.
@@ -504,7 +506,7 @@ class System:
 
     def describe(self, flow: Flow) -> str:
         """The text of a flow of this system or of `piecewise`, as the user would write it."""
-        shown = flow.at_rate(self.shown(flow.rate))
+        shown = flow.at_rate(self.as_written(flow.rate))
         return self._original[0].describe(shown) if self._original else shown.text(self.states, self.names)
 
 

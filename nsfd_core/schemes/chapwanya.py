@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, exp, exprel, lambert_log, sqrt, symbols_in, where
-from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.signs import per_capita
 from nsfd_core.model.system import System
 from nsfd_core.schemes.published import Parameters, State
 from nsfd_core.schemes.step import Step
@@ -113,7 +113,7 @@ def _positive_root(A: Expr, B: Expr, C: Expr) -> Expr:
 def _decay(system: System) -> tuple[Expr, Parameters]:
     """The state u and the rate a of the model u' = -a u. Any other model is refused."""
     u = system.y[0]
-    a = per_head(-system.rhs[0], u) if len(system.y) == 1 else None
+    a = per_capita(-system.rhs[0], u) if len(system.y) == 1 else None
     if a is None or not symbols_in(a).isdisjoint((u, TIME)):
         raise InputError(
             'the scheme is written for linear decay, a model with the one flow "u -> : a*u". '

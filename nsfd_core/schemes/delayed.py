@@ -30,15 +30,15 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.flows import right_hand_sides
-from nsfd_core.model.memory.declaration import refuse
-from nsfd_core.model.memory.delays import Sources, delayed, distributed, start_of
+from nsfd_core.model.memory.declaration import refuse_memory
+from nsfd_core.model.memory.delays import PastQuantities, delayed, initial_symbol, lags_to_past
 from nsfd_core.model.memory.transits import (
     Arrival,
     Transit,
     find_arrivals,
     find_transits,
-    held_at_start,
     inflow_before_start,
+    initial_content,
 )
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Check, Scheme, Step
@@ -56,19 +56,19 @@ def delayed_step(scheme: Scheme, system: System, denominator: str | None = None)
             return scheme.step(system, denominator)
         if scheme.name not in (*POSITIVE, *CLASSICAL):
             usable = ", ".join((*POSITIVE, *CLASSICAL))
-            refuse(system, f"the method {scheme.name}", f'Use "auto", a scheme file, or one of {usable}.')
+            refuse_memory(system, f"the method {scheme.name}", f'Use "auto", a scheme file, or one of {usable}.')
         if scheme.name in POSITIVE and (arrivals := find_arrivals(system)):
             return _with_arrivals(scheme, system, denominator, arrivals)
         return dataclasses.replace(scheme.step(delayed(system).piecewise, denominator), reads_past=True)
 
-    return system.remembered(("delayed step", scheme, denominator), make)
+    return system.cached(("delayed step", scheme, denominator), make)
 
 
 def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arrivals: dict[int, Arrival]) -> Step:
     """A step that records what the earlier flows move, and uses those records as the rates of the repeating flows."""
     running, n = delayed(system), len(system.y)
     tallies = list(dict.fromkeys(found.earlier for found in arrivals.values()))
-    rates = running.held(distributed(system, (flow.rate for flow in system.flows)))
+    rates = running.freeze_switches(lags_to_past(system, (flow.rate for flow in system.flows)))
     for k, found in arrivals.items():
         rates[k] = _arriving(system, found, tallies.index(found.earlier))
     flows = tuple(flow.at_rate(rate) for flow, rate in zip(system.flows, rates, strict=True))
@@ -114,12 +114,12 @@ def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
     Slightly less is passed on than was recorded. Otherwise rounding could empty the state between the two flows, and an
     empty state would pass on its new arrivals at once.
     """
-    sources = Sources(system)
+    sources = PastQuantities(system)
     stepped, early = (
         Expr("past_mean", (PAST, const(k), H, arrival.delay))
         for k in (sources.first_flow + number, sources.before_start)
     )
-    lagged = distributed(system, [call("lag", rate_of(system, arrival.earlier), arrival.delay)])
+    lagged = lags_to_past(system, [call("lag", rate_of(system, arrival.earlier), arrival.delay)])
     (history,) = substitute(lagged, {TIME: minimum(TIME, START + arrival.delay)})
     return arrival.factor * (_NEARLY_ALL * stepped + where(early > 0, early * history, 0))
 
@@ -127,11 +127,11 @@ def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
 def _may_run_empty(system: System, transit: Transit) -> Expr:
     """The condition that the model itself may take more from a transit state than it starts with and receives."""
     width, inflow = transit.oldest - transit.youngest, inflow_before_start(system, transit)
-    if needed := held_at_start(system, transit):
+    if needed := initial_content(system, transit):
         least = (1 - 1e-9) * needed
     else:
         ages = [width * ((k + 0.5) / _SAMPLES) for k in range(_SAMPLES)]
         rates = [substitute([inflow], {TIME: START - transit.youngest - age})[0] for age in ages]
         least = 0.99 * width / _SAMPLES * total(r * exp(-transit.decay * a) for r, a in zip(rates, ages, strict=True))
     too_much = call("or", width < 0, transit.factor > (1 + 1e-9) * exp(-transit.decay * width))
-    return call("or", start_of(transit.state) < least, too_much)
+    return call("or", initial_symbol(transit.state) < least, too_much)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from nsfd_core.expr.graph import ZERO, Expr, H, exprel, variation
+from nsfd_core.expr.graph import ZERO, Expr, H, dependence_on, exprel
 from nsfd_core.model.invariants.linear import LinearInvariant
 from nsfd_core.model.system import System
-from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.conditions import SharedConditions
 from nsfd_core.schemes.patankar import explicit_transport, net_rates
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
@@ -18,7 +18,7 @@ def nsfd(system: System) -> Step:
     population has phi = h. The construction follows Mickens's rules, and on the RSV model it gives the scheme of
     Mickens and Washington. `patankar.py` has the weights of the other kinds of flow.
     """
-    conditions, (phi, denominators) = SharedGuards(system), state_denominators(system)
+    conditions, (phi, denominators) = SharedConditions(system), state_denominators(system)
     result = conditions.advance(system.y, {term: term.coefficient for term in conditions.terms}, phi)
     differences, following = None, next_state(system)
     if all(term.kind in ("inflow", "transfer") for term in conditions.terms):
@@ -33,7 +33,7 @@ def exact_totals(system: System) -> list[LinearInvariant]:
     A population is excluded if an inflow depends on the state, as births bN do, because its exact denominator would
     turn negative for large h. It is also excluded if it has a signed state, which is stepped explicitly.
     """
-    holds_a_state, size = variation(system.y), len(system.y) - system.counters
+    holds_a_state, size = dependence_on(system.y), len(system.y) - system.counters
     excluded = {
         j
         for flow in system.balanced_flows

@@ -50,7 +50,7 @@ def _solved(system: System, block: Sequence[int], rows: Sequence[Expr], phis: Se
 
     If the implicit terms only move or remove material, the elimination that never subtracts is used.
     """
-    following = system.remembered("next state", lambda: next_state(system))
+    following = system.cached("next state", lambda: next_state(system))
     y, unknowns, differences, phi = ([items[i] for i in block] for items in (system.y, following, rows, phis))
     matrix = jacobian(differences, unknowns)
     conditions = [node for node in walk(differences) if node.op in CONDITIONS]

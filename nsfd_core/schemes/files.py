@@ -11,17 +11,17 @@ from typing import Any
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.expr.graph import PAST, PHI, Expr, H, const, substitute, symbols_in
 from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain, template
-from nsfd_core.expr.templates import free_indices, meant
+from nsfd_core.expr.templates import free_indices, if_defined
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.memory.declaration import check_delays, lags_in
-from nsfd_core.model.memory.delays import distributed
+from nsfd_core.model.memory.delays import lags_to_past
 from nsfd_core.model.names import constants_only
-from nsfd_core.model.reading.arrays import keyed, unchecked
+from nsfd_core.model.reading.arrays import expand_unchecked, key_template
 from nsfd_core.model.reading.keys import table
 from nsfd_core.model.reading.lets import resolve_lets
 from nsfd_core.model.system import System
 from nsfd_core.schemes.differences import from_differences
-from nsfd_core.schemes.neighbours import add_ghosts, in_each_cell
+from nsfd_core.schemes.ghost_cells import add_ghosts, in_each_cell
 from nsfd_core.schemes.step import Scheme, Step, denominator_symbols, next_state, step_scope
 from nsfd_core.storage import PathLike, read_text
 
@@ -154,7 +154,7 @@ def _with_lags_resolved(system: System, roots: list[Expr]) -> list[Expr]:
     if not (lags := lags_in(roots)):
         return roots
     check_delays(system, lags)
-    return distributed(system, map(system.shown, roots), next_state(system))
+    return lags_to_past(system, map(system.as_written, roots), next_state(system))
 
 
 def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:
@@ -168,10 +168,10 @@ def _lines(written: object, title: str, system: System, scope: Scope) -> dict[in
             if system.naming.kind(key) != "state":
                 raise unknown("state", key, system.naming.blocks["state"])
             indices, places = system.naming.locate(key, "state")
-            members = unchecked(*keyed(text, indices, scope), scope)
+            members = expand_unchecked(*key_template(text, indices, scope), scope)
         for i, member in zip(places.ravel().tolist(), members.flat, strict=True):
             lines[i] = key, text, member
     for i, (key, text, member) in lines.items():  # Errors wait until here, since a later key may override a bad line.
         with located(f"[{title}] {key} = {quoted(text)}") if type(member) is not Expr else contextlib.nullcontext():
-            lines[i] = meant(member)
+            lines[i] = if_defined(member)
     return lines

@@ -14,9 +14,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, building, call, exprel, maximum, minimum, total, where
+from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, call, exprel, gc_paused, maximum, minimum, total, where
 from nsfd_core.model.memory.stores import WithStores
-from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.conditions import SharedConditions
 from nsfd_core.schemes.patankar import FlowTerm, demands_on, explicit_transport, least_allowed
 from nsfd_core.schemes.step import Step, given_denominator
 
@@ -43,10 +43,10 @@ def fractional_step(system: WithStores, name: str, denominator: str | None) -> S
     It is of first order at a fixed time after the initial time. It is positive for every h, and preserves every
     conserved total of states whose derivatives have the same order.
     """
-    return system.remembered(("step", name, denominator), _step, system, RULES[name], denominator)
+    return system.cached(("step", name, denominator), _step, system, RULES[name], denominator)
 
 
-@building()
+@gc_paused()
 def _step(system: WithStores, rule: Rule, denominator: str | None) -> Step:
     base, orders = system.base.piecewise, system.orders
     phi, mean_weights, rules = {ONE: PHI}, {}, {}
@@ -62,7 +62,7 @@ def _step(system: WithStores, rule: Rule, denominator: str | None) -> Step:
         means[i] = y + total(share * (z - y) for share, z in zip(mean_weights[orders[i]], stores[i], strict=True))
 
     # `advance` needs one denominator for all states, so each state is rescaled by its phi over the first state's.
-    conditions, each_phi = SharedGuards(base), [phi[order] for order in orders]
+    conditions, each_phi = SharedConditions(base), [phi[order] for order in orders]
     units = [ONE if order is orders[0] else phi[order] / each_phi[0] for order in orders]
     coefficients = _weighted_reactions(conditions.terms, means, each_phi, orders)
     coefficients |= {t: t.coefficient * units[min(t.per_capita)] for t in conditions.terms if t.kind == "transfer"}

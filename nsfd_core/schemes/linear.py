@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from nsfd_core.expr.graph import ZERO, Expr, total
 from nsfd_core.expr.routines import Routine
-from nsfd_core.schemes.pivots import LARGE, blocks, elimination
+from nsfd_core.graphs import strong_components
+from nsfd_core.schemes.pivots import LARGE, elimination
 
 
 def solve_linear(
@@ -19,11 +20,11 @@ def solve_linear(
     non-negative result in floating point too, however large the moves are.
     """
     if column_sums and len(main) > LARGE and moves:
-        return Balance.of(len(main), tuple(moves))([*main, *right, *moves.values()])
+        return PositiveSolve.of(len(main), tuple(moves))([*main, *right, *moves.values()])
     return _written_out(main, moves, right, column_sums)
 
 
-class Balance(Routine):
+class PositiveSolve(Routine):
     """`solve_linear` with `column_sums`, as a routine.
 
     Its arguments are `main`, `right`, and the moves at the places that `pattern` lists.
@@ -32,8 +33,8 @@ class Balance(Routine):
     pattern: tuple[tuple[int, int], ...]
 
     @staticmethod
-    def of(size: int, pattern: tuple[tuple[int, int], ...]) -> Balance:
-        op = Balance(Routine.name_for("positive_solve", size, pattern))
+    def of(size: int, pattern: tuple[tuple[int, int], ...]) -> PositiveSolve:
+        op = PositiveSolve(Routine.name_for("positive_solve", size, pattern))
         op.size, op.pattern = size, pattern
         return op
 
@@ -52,7 +53,7 @@ def _written_out(
     for (i, j), amount in moves.items():
         out[i][j] = into[j][i] = amount
     x: dict[int, Expr] = {}
-    for block in blocks(out, into):  # Solving block by block avoids fill-in from the entries between blocks.
+    for block in strong_components(out, into):  # Solving block by block avoids fill-in from the entries between blocks.
         place = {i: k for k, i in enumerate(block)}
         inner = {(k, place[j]): amount for i, k in place.items() for j, amount in out[i].items() if j in place}
         diagonal = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]

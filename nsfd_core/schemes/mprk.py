@@ -15,7 +15,7 @@ from typing import NamedTuple
 from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, Operand, total, wrap
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.conditions import SharedConditions
 from nsfd_core.schemes.patankar import Advance, FlowTerm, Transfers, advance, explicit_transport
 from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.step import Step, at_stages
@@ -70,10 +70,10 @@ class _StepBuilder:
     """
 
     def __init__(self, system: System, count: int) -> None:
-        self.system, self.conditions = system, SharedGuards(system)
+        self.system, self.conditions = system, SharedConditions(system)
         self.terms = [x for t in self.conditions.terms for x in (_as_transfers(t) if t.kind == "reaction" else [t])]
         self.checked: dict[Expr, Flow] = {}  # Each coefficient that must not be negative, and the flow its error names.
-        for term in (term for term in self.terms if not term.flow.either_way):
+        for term in (term for term in self.terms if not term.flow.only_signed):
             self.checked.setdefault(term.coefficient, term.flow)
         self.stage_rates: list[tuple[Flow, Expr]] = []
         self.weighted, rates = None, list[Expr]()

@@ -36,7 +36,7 @@ def with_own_parameters(model: Model, method: PathLike | Scheme, only: Collectio
     if not names:
         return model
     wider = copy.copy(model)
-    wider.system = system.remembered(
+    wider.system = system.cached(
         ("with parameters", names), lambda: dataclasses.replace(system, parameters=(*system.parameters, *names))
     )
     wider.p, wider.borrowed = (*model.p, *(added[name] for name in names)), (*model.borrowed, *names)

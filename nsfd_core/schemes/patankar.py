@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from nsfd_core.errors import quoted
-from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, variation, where
-from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, dependence_on, maximum, minimum, total, where
+from nsfd_core.expr.signs import per_capita
 from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
@@ -53,12 +53,12 @@ class FlowTerm:
 def flow_terms(system: System, flows: Sequence[Flow]) -> list[FlowTerm]:
     """Classify each of the `flows` by its kind."""
     drained = {i for flow in flows for i in flow.losses}
-    found, holds_a_state = [], variation(system.y)
+    found, holds_a_state = [], dependence_on(system.y)
 
     def per_source(rate: Expr, source: Expr) -> Expr | None:
         """`rate` divided by `source`, or None. The common form constant*source is recognised without any algebra."""
         plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])
-        return rate.args[0] if plain else per_head(rate, source)
+        return rate.args[0] if plain else per_capita(rate, source)
 
     for flow in flows:
         rates = {i: rate for i in flow.losses if (rate := per_source(flow.rate, system.y[i])) is not None}
@@ -89,7 +89,7 @@ def negative_rates(system: System, coefficients: Iterable[tuple[Flow, Expr]]) ->
 
     checks: dict[Expr, Check] = {}
     for flow, coefficient in coefficients:
-        if not (flow.either_way or coefficient in checks):
+        if not (flow.only_signed or coefficient in checks):
             checks[coefficient] = Check(coefficient < 0, LazyMessage(functools.partial(message, flow)))
     return tuple(checks.values())
 
@@ -99,7 +99,7 @@ def explicit_transport(system: System, phi: Sequence[Expr] | None = None) -> tup
     coefficients: dict[int, Expr] = {}
     for flow in system.transport:
         for i in (i for i, count in flow.change.items() if count < 0 and i in system.signed):
-            coefficients[i] = coefficients.get(i, ZERO) + (per_head(flow.rate, system.y[i]) or ZERO)
+            coefficients[i] = coefficients.get(i, ZERO) + (per_capita(flow.rate, system.y[i]) or ZERO)
     message = (
         "{} is signed, so its diffusion and drift are stepped explicitly, and may be unstable at this h. "
         'Use a smaller h, or the method "auto".'

@@ -147,7 +147,7 @@ def empty_source_checks(system: System, phi: Expr) -> list[Check]:
     continuing: dict[int, list[Flow]] = {i: [] for i in nonnegative_states(system)}
     checks: list[Check] = []
     if len(system.y) > LARGE:
-        exposed = {i for _, i in system.overdrafts}.union(*(flow.change for flow in system.unsure))
+        exposed = {i for _, i in system.empty_source_flows}.union(*(flow.change for flow in system.unknown_sign_flows))
         unexposed = continuing.keys() - exposed
         continuing = {i: flows for i, flows in continuing.items() if i in exposed}
         unsigned = {system.y[i] for i in nonnegative_states(system)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Sequence, Set
 
 LARGE = 200  # Up to this many unknowns, unrolled code is faster than loops and still short enough to optimise.
 
@@ -49,27 +49,3 @@ def elimination(pattern: Sequence[Set[int]], in_large: bool = False) -> tuple[li
             rounds[neighbour] = max(rounds[neighbour], rounds[k] + 1)
             heapq.heappush(queue, (fill(neighbour), neighbour))
     return list(place), [sorted(place[j] for j in filled[k]) for k in place]
-
-
-def blocks(onward: Sequence[Collection[int]], back: Sequence[Collection[int]]) -> list[list[int]]:
-    """The strongly connected components of a graph, each listed after all that lead to it (Kosaraju's algorithm).
-
-    `onward` has the successors of each node, and `back` has its predecessors.
-    """
-    finished, seen = [], set[int]()
-    stack = [(k, False) for k in reversed(range(len(onward)))]
-    while stack:
-        k, done = stack.pop()
-        if done:
-            finished.append(k)
-        elif k not in seen:
-            seen.add(k)
-            stack += [(k, True), *((j, False) for j in onward[k])]
-    found = []
-    for first in (k for k in reversed(finished) if k in seen):
-        seen.remove(first)
-        for k in (group := [first]):
-            group += [i for i in back[k] if i in seen]
-            seen.difference_update(back[k])
-        found.append(sorted(group))
-    return found

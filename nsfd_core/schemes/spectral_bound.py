@@ -7,7 +7,7 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nsfd_core.equilibria.search import Search, counters
+from nsfd_core.equilibria.search import Search, cumulative_states
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, symbols_in
@@ -46,7 +46,7 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
         return spectral_bound(order, system.base, table[:, : -system.counters])
     if not _needs_search(system):
         return np.zeros(len(table))
-    bound = system.remembered("spectral bound", lambda: _BoundFinder(system))
+    bound = system.cached("spectral bound", lambda: _BoundFinder(system))
     if len(table) == 1:
         return np.array([_cached_q(order, bound, tuple(table[0].tolist()))])
     count = max(1, _MOST_NUMBERS // (20 * len(system.y) ** 2))
@@ -66,7 +66,7 @@ def stability_caveat(system: System) -> str | None:
             f"the equilibria of a model of more than {MOST_STATES} states are not searched, so their stability is not "
             "guaranteed at every h. Positivity, the invariants and the order hold. Try a smaller h as a check."
         )
-    changed = [system.parameters[k] for k in system.settable if system.p[k] in system.nodes]
+    changed = [system.parameters[k] for k in system.event_parameters if system.p[k] in system.nodes]
     if changed and not _diagonal_suffices(system):
         return (
             "the stability bound q is computed from the initial parameter values, and events set "
@@ -84,7 +84,7 @@ def _diagonal_suffices(system: System) -> bool:
     """Whether the eigenvalues are the Jacobian's diagonal at every state. Q includes that, so q is not needed."""
     if isinstance(system, Counting):
         return _diagonal_suffices(system.base)
-    return system.remembered("triangular", lambda: _is_triangular(system))
+    return system.cached("triangular", lambda: _is_triangular(system))
 
 
 def _is_triangular(system: System) -> bool:
@@ -105,7 +105,9 @@ class _BoundFinder:
 
     def __init__(self, system: System) -> None:
         rhs = list(system.rhs)
-        for i in counters(system):  # A counter never reaches equilibrium, so the search makes it decay instead.
+        for i in cumulative_states(
+            system
+        ):  # A counter never reaches equilibrium, so the search makes it decay instead.
             rhs[i] = -system.y[i]
         self._search = Search(system, rhs, system.conserved)
         rows, n = jacobian(system.rhs, system.y), len(system.y)

@@ -17,8 +17,8 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     Operand,
-    building,
     const,
+    gc_paused,
     minimum,
     substitute,
     symbol,
@@ -29,7 +29,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import parse
 from nsfd_core.expr.routines import as_subroutine
-from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.signs import per_capita
 from nsfd_core.expr.strata import Family
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.reading.keys import size_of
@@ -127,7 +127,7 @@ def _bounded(phi: Expr) -> Expr:
     if phi is H:
         return phi
     if phi.op == "mul" and phi.args[0] is H and phi.args[1].op == "exprel":
-        factor = per_head(phi.args[1].args[0], H)
+        factor = per_capita(phi.args[1].args[0], H)
         if factor is not None and factor.op == "neg" and H not in symbols_in(factor):
             return minimum(phi, where(-factor > 0, 1 / -factor, LARGEST_PHI))
     return minimum(phi, LARGEST_PHI)
@@ -172,7 +172,7 @@ class Scheme:
 
         def make() -> Step:
             if denominator is None:
-                with located(self.name), building():
+                with located(self.name), gc_paused():
                     return self.build(system)
             step = self.step(system)
             if not step.denominators:
@@ -182,7 +182,7 @@ class Scheme:
 
         if not isinstance(denominator, str | None):
             raise InputError(_AS_TEXT)
-        return system.remembered(("step", self, denominator), make)
+        return system.cached(("step", self, denominator), make)
 
 
 def given_denominator(system: System, text: str) -> Expr:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from nsfd_core.expr.graph import ONE, ZERO, Expr, minimum, total, where
 from nsfd_core.expr.routines import Routine, written_out
-from nsfd_core.schemes.linear import Balance
+from nsfd_core.schemes.linear import PositiveSolve
 from nsfd_core.schemes.patankar import Transfers
 
 LARGEST_RATIO = 1e100  # A cap against overflow. Positivity and conservation hold for any Patankar weight.
@@ -30,7 +30,7 @@ class WeightedTransfers(Routine):
     number of distinct rates, and `rate_of` gives the rate of each entry. A stage of weight 0 is skipped.
     """
 
-    balance: Balance
+    solver: PositiveSolve
     collected: tuple[tuple[int, int], ...]
     rate_of: tuple[int, ...]
     rates: int
@@ -42,17 +42,17 @@ class WeightedTransfers(Routine):
         numbers: dict[Expr, int] = {}
         entries = *transfers.leaving, *transfers.moves.values(), *(amount for _, _, amount in transfers.collected)
         rate_of = tuple(numbers.setdefault(entry, len(numbers)) for entry in entries)
-        balance = Balance.of(len(transfers.leaving), tuple(transfers.moves))
+        solver = PositiveSolve.of(len(transfers.leaving), tuple(transfers.moves))
         collected = tuple((i, j) for i, j, _ in transfers.collected)
-        op = WeightedTransfers(Routine.name_for("weighted", balance, collected, rate_of, stages))
-        op.size, op.balance, op.collected = balance.size, balance, collected
+        op = WeightedTransfers(Routine.name_for("weighted", solver, collected, rate_of, stages))
+        op.size, op.solver, op.collected = solver.size, solver, collected
         op.rate_of, op.rates, op.stages = rate_of, len(numbers), stages
         return op, list(numbers)
 
     @property
     def sources(self) -> list[int]:
         """The number of the source state of each entry."""
-        return [*range(self.size), *(i for i, _ in (*self.balance.pattern, *self.collected))]
+        return [*range(self.size), *(i for i, _ in (*self.solver.pattern, *self.collected))]
 
     def step(self, reference: Sequence[Expr], stages: Sequence[Sequence[Expr]], start: Sequence[Expr]) -> list[Expr]:
         unused = [ZERO] * (self.stages - len(stages)) * len(stages[0])
@@ -67,6 +67,6 @@ class WeightedTransfers(Routine):
             for k, i in zip(self.rate_of, self.sources, strict=True)
         )
         leaving = [ONE + next(entries) for _ in range(n)]
-        moves = {ends: next(entries) for ends in self.balance.pattern}
+        moves = {ends: next(entries) for ends in self.solver.pattern}
         collected = [(i, j, next(entries)) for i, j in self.collected]
         return written_out(Transfers(leaving, moves, collected).solved(arguments[:n]))

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.elementary import stability_changes
-from nsfd_core.analysis.compare.radius import rests_at
+from nsfd_core.analysis.compare.radius import is_fixed_point
 from nsfd_core.analysis.stepmap import StepMap
 from reproduce.chapwanya_parts.kinetics import EXACT, KINETICS, NONSTANDARD
 from reproduce.chapwanya_parts.sir import SETS, STEP, UNTIL
@@ -102,6 +102,6 @@ def _stable_up_to(model: Model, method: str) -> float:
     It is infinite if that never happens in _H_RANGE, and NaN if the equilibrium is not a fixed point of the scheme.
     """
     step, point = StepMap(model, method), sorted_equilibria(model)[-1]
-    if not rests_at(step, point, STEP):
+    if not is_fixed_point(step, point, STEP):
         return np.nan
     return min(stability_changes(step, point.tolist(), h=_H_RANGE), default=np.inf)

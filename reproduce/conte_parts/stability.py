@@ -72,7 +72,7 @@ def theorem_4_3(report: Report) -> None:
 
 def proof_of_4_3(report: Report) -> None:
     step = StepMap(BANGLADESH, "conte-10")
-    p, J = step.names, step.slopes
+    p, J = step.names, step.update_jacobian
     contact, survival, loss = PHI * p.k * p.alpha, 1 + PHI * p.mu, 1 + PHI * (p.d0 + p.gamma + p.mu)
     divisor = survival + contact * p.beta * p.I
     j11 = (1 + contact * p.I) / divisor
@@ -136,7 +136,7 @@ def jacobian_at_endemic(report: Report) -> None:
     )
     a7 = 2 * p.alpha * p.gamma * p.k**2 * p.mu * PHI**2 * (p.beta - survival) / (c1 * survival * (1 + loss * PHI))
     printed = [a1, a2, ZERO, a4, a5, ZERO, a7, PHI * p.gamma / survival * a5, 1 / survival]
-    ours = substitute([entry for row in step.slopes for entry in row], {p.I: I})
+    ours = substitute([entry for row in step.update_jacobian for entry in row], {p.I: I})
     # At that I the residual of (9b) is a multiple of radicand − c0², which is 0 by the definition of c0.
     residual = I * (p.k * p.alpha * (1 - p.beta) * (loss - p.b) * I + p.mu * loss) - p.k * p.mu
     solves = equal(residual * (p.mu * loss + c0) ** 2, p.k * p.mu * (radicand(p) - c0**2))
@@ -178,7 +178,7 @@ def _stable_at(step: StepMap, point: Array) -> tuple[str, str]:
     if status == "no-counterexample":
         # The third eigenvalue is 1/(1 + μφ) < 1. The proof covers a box that holds E*, to avoid E*'s square roots.
         p, S, I = step.names, math.ceil(point[0]), math.ceil(100 * point[1]) / 100
-        inside = schur_conditions([row[:2] for row in step.slopes[:2]])
+        inside = schur_conditions([row[:2] for row in step.update_jacobian[:2]])
         if prove(inside, values=step.model.bindings, given=[p.S <= S, p.I <= I, p.alpha * p.k * PHI <= 1]):
             return "proved", f"The Schur conditions hold for every h wherever S ≤ {S} and I ≤ {I}."
     return status, ""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from nsfd_core import Model
 from nsfd_core.analysis.audit.assumptions import assumed
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.lyapunov.theorem import Theorem
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import gc_paused
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell, Table
 
@@ -56,10 +56,10 @@ def global_stability(report: Report, problems: Sequence[Problem], remark: str = 
     return report.table("global-stability", "Whether every positive start tends to one equilibrium.", header, rows)
 
 
-@building()
+@gc_paused()
 def _decided(model: Model, method: str | None, starts: str | None = None, for_all: bool = False) -> tuple[str, str]:
     """The outcome and the evidence for the scheme `method`, or for the model itself if `method` is None."""
-    space = Space(*assumed(StepMap(model, method or "euler"), [starts] if starts else [], for_all))
+    space = AuditSpace(*assumed(StepMap(model, method or "euler"), [starts] if starts else [], for_all))
     theorem = Theorem(space, of_scheme=method is not None)
     evidence = theorem.summary
     # The details are left out: the range of a chaotic run, or a count of slow runs, depends on the machine's rounding.

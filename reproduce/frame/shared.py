@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from baselines.reference import reference
 from nsfd_core import Model
-from nsfd_core.analysis.compare.reference import Truth, peak_error
-from nsfd_core.analysis.compare.rows import BLOWN_UP, Row, Trial, order_between
+from nsfd_core.analysis.compare.reference import ReferenceRun, peak_error
+from nsfd_core.analysis.compare.rows import BLOWN_UP, ComparisonRow, Trial, order_between
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import symbols_in, walk
 from nsfd_core.expr.numeric import Array
@@ -157,7 +157,9 @@ def trial(
 ) -> Trial:
     """The object with which `nsfd compare` measures a method, but with SciPy's solution as the reference."""
     point = None if rest is None else np.array(rest, dtype=float)
-    return Trial(StepMap(model, method), (0.0, until), lambda t: Truth(reference(model, t), RESOLVED), point, times)
+    return Trial(
+        StepMap(model, method), (0.0, until), lambda t: ReferenceRun(reference(model, t), RESOLVED), point, times
+    )
 
 
 def _add_to_card(
@@ -212,7 +214,7 @@ def _outputs(until: float, h: float) -> Array:
     return h * np.append(np.arange(0.0, count, math.ceil(count / _MOST_OUTPUTS)), count)
 
 
-def _error(row: Row) -> float:
+def _error(row: ComparisonRow) -> float:
     return math.inf if row.error is None else row.error
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from nsfd_core.analysis.audit.claims import check, establish, solved
 from nsfd_core.analysis.audit.counterexamples import counterexample
 from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import ZERO, Expr, substitute, symbols_in
@@ -24,7 +24,7 @@ def decide(step: StepMap, claims: Sequence[Expr], region: Region) -> str:
 
     The proof is tried before the search for a counterexample, because most theorems are true and the search is slow.
     """
-    proved = establish(Space(step, region), solved(step, claims)) is not None
+    proved = establish(AuditSpace(step, region), solved(step, claims)) is not None
     return _within(region, "proved" if proved else check(step, claims, region).status)
 
 

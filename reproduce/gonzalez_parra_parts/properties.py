@@ -27,8 +27,8 @@ from reproduce.gonzalez_parra_parts.runs import (
 )
 
 LARGE, USUAL = 0.01, 0.005  # the paper's large step, and that of its Figures 4 to 6
-_USED = Region(h=(0, LARGE), level=1)  # the steps that the paper uses, with S + I + R = 1 as in eq. (5)
-_ALLOWED = Region(h=(0, 1), level=1)  # the values of φ that condition (b) of the paper's Section 3 allows
+_USED = Region(h=(0, LARGE), total=1)  # the steps that the paper uses, with S + I + R = 1 as in eq. (5)
+_ALLOWED = Region(h=(0, 1), total=1)  # the values of φ that condition (b) of the paper's Section 3 allows
 _EXTREME = (0.01, 0.99, 0)  # an (S, I, R) from which one step makes S negative in all four schemes
 _SHIFT = 0.01  # a relative change in the period of the waves above this counts as a shift
 _ANSWERS = {"proved": "yes, proved", "no-counterexample": "no counterexample found", "fails": "no"}

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.region import Region
 from nsfd_core.analysis.audit.schur import schur_conditions
-from nsfd_core.analysis.compare.radius import radius, rests_at
+from nsfd_core.analysis.compare.radius import is_fixed_point, radius
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, substitute
@@ -59,7 +59,7 @@ def stability(report: Report, model: Model) -> str:
     step = _any_phi(model)
     p = step.names
     latent, infectious = p.epsilon + p.d + p.q, p.gamma + p.d + p.q
-    J = [[_at_corner(step, 1, entry) for entry in step.in_h(row)] for row in step.slopes]
+    J = [[_at_corner(step, 1, entry) for entry in step.in_h(row)] for row in step.update_jacobian]
     # In the order e, i, r, m, s the Jacobian is block triangular, and s has the conserved total's eigenvalue 1.
     triangular = [J[i][j] for i, later in ((2, (4, 0, 1)), (3, (4, 0, 1)), (4, (0, 1)), (0, (1,))) for j in later]
     claims = [*(equal(entry, ZERO) for entry in triangular), *schur_conditions([row[2:4] for row in J[2:4]])]
@@ -138,7 +138,7 @@ def _r0(model: Model) -> float:
 
 def _radii(model: Model, point: ArrayLike, sizes: Array) -> Array:
     step = _any_phi(model)
-    if not rests_at(step, point, sizes[-1]):
+    if not is_fixed_point(step, point, sizes[-1]):
         raise ArithmeticError(f"the point is no equilibrium for {described(model.parameters)}")
     return radius(step, point, sizes)
 

@@ -7,7 +7,7 @@ from nsfd_core import InputError, Model
 from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.equilibria.next_generation import next_generation
-from nsfd_core.analysis.equilibria.r0_formula import Formulas
+from nsfd_core.analysis.equilibria.r0_formula import SympyFormulas
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.numeric import evaluate
 
@@ -34,7 +34,7 @@ def test_r0_and_the_endemic_state(model):
     p, q, _ = model.p
     found = next_generation(model)
     assert found.r0 == pytest.approx(2 * (p + 2 * q), rel=1e-14)
-    assert evaluate([Formulas(model, found).r0], model.bindings)[0] == pytest.approx(found.r0, rel=1e-14)
+    assert evaluate([SympyFormulas(model, found).r0], model.bindings)[0] == pytest.approx(found.r0, rel=1e-14)
     _, endemic = equilibria(model).points
     assert endemic.state[0] == pytest.approx(1 / found.r0, rel=1e-14) and endemic.state[2] == 0
 

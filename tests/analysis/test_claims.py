@@ -41,7 +41,7 @@ def test_a_claim_for_all_parameters():
 
 def test_a_claim_on_a_level():
     step = StepMap("whooping-cough", "nsfd")
-    assert check(step, step.next[0] <= 1, Region(level=1)).status == "proved"
+    assert check(step, step.next[0] <= 1, Region(total=1)).status == "proved"
     assert check(step, step.next[0] <= 1).status == "fails"
 
 

@@ -10,7 +10,7 @@ import pytest
 import sympy
 
 from nsfd_core import InputError, Model, audit, solve
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.lyapunov.report import of_scheme
 from nsfd_core.analysis.stepmap import StepMap
 
@@ -75,7 +75,7 @@ def test_a_scheme_file_is_proved(text, tmp_path):
 
 def test_an_implicit_scheme_is_proved(tmp_path):
     step = StepMap(book.sir(), scheme(tmp_path, DIFFERENCES.replace("*I -", "*I_next -")))
-    assert step.updates is None and of_scheme(Space(step, Region()))[0].status == "proved"
+    assert step.updates is None and of_scheme(AuditSpace(step, Region()))[0].status == "proved"
 
 
 def test_nsfd_is_proved_for_all_parameters():
@@ -131,12 +131,12 @@ def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(tmp_path)
     # Each step of this scheme decreases x^2 + y^2.
     text = '[differences]\nx = "(y + y_next)/2"\ny = "-(x + x_next)/2 - 0.005*y^2*(y + y_next)"'
     step = StepMap(model, scheme(tmp_path, text))
-    assert of_scheme(Space(step, Region(h=(0.5, 1))))[0].status == "no-counterexample"
+    assert of_scheme(AuditSpace(step, Region(h=(0.5, 1))))[0].status == "no-counterexample"
 
 
 def test_a_scheme_that_depends_on_time_is_not_judged(tmp_path):
     path = scheme(tmp_path, '[differences]\nu = "(1 - u_next)*exp(-t)"')
-    assert of_scheme(Space(StepMap(book.equations(u="1 - u"), path), Region()))[0].status == "not-applicable"
+    assert of_scheme(AuditSpace(StepMap(book.equations(u="1 - u"), path), Region()))[0].status == "not-applicable"
 
 
 def test_the_result_pickles_and_still_draws(tmp_path):

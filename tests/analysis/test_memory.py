@@ -14,7 +14,7 @@ from scipy.special import lambertw
 from nsfd_core import InputError, Model, analyse, solve
 from nsfd_core.analysis.equilibria.characteristic import DelayRoots, FractionalRoots
 from nsfd_core.analysis.lyapunov.dynamics import NoProof
-from nsfd_core.analysis.lyapunov.problems import proof_at_values, with_memory
+from nsfd_core.analysis.lyapunov.problems import memory_equations, proof_at_values
 
 
 def model(rates, parameters, initial, **others):
@@ -247,7 +247,7 @@ def test_no_proof_is_found_where_a_longer_delay_is_unstable(equations, state):
     own = model(equations, {"tau": 0.05}, dict(zip(equations, state, strict=True)))
     assert [analyse(own, parameters={"tau": tau}).equilibria[-1]["stable"] for tau in (0.05, 20)] == [True, False]
     with pytest.raises(NoProof):
-        proof_at_values(own, state, with_memory(own, None))
+        proof_at_values(own, state, memory_equations(own, None))
 
 
 def test_the_witness_is_a_run_with_memory():
@@ -309,4 +309,4 @@ def test_r0_under_a_fixed_protection_says_if_the_start_cannot_reach_its_state(le
 def test_a_theorem_for_all_parameters_leaves_out_orders_above_one():
     result = analyse(model(*SIR, caputo="a", infected=["I"]), for_all=True)
     assert "the order $a$ is above 0 and at most 1" in " ".join(result.latex().split())
-    assert "It is taken that the order a is above 0 and at most 1." in result.global_stability["notes"]
+    assert "It is assumed that the order a is above 0 and at most 1." in result.global_stability["notes"]

@@ -91,13 +91,13 @@ def test_an_exact_scheme_carries_a_jump_exactly(scheme):
     model = line("1 if 0.2 < x < 0.43 else 0", diffusion={}, drift={"u": 1}, ends="periodic")
     exact = {"u": "1 if 0.2 < (x - t) % 1 < 0.43 else 0"}
     result = compare(model, (0, 1), scheme("u[x - 1]", "updates"), "dx", cells=[10, 20], exact=exact)
-    assert [row.error for row in result.rows] == [0, 0] and "That solution" not in str(result)
+    assert [row.error for row in result.rows] == [0, 0] and "The given solution" not in str(result)
 
 
 def test_a_slip_in_the_exact_solution_is_pointed_out():
     def doubts(wave):
         notes = compare(FISHER, (0, 4), SOUND, "dx^2/2", cells=60, exact={"u": wave}).notes
-        return [note for note in notes if note.startswith("That solution")]
+        return [note for note in notes if note.startswith("The given solution")]
 
     (speed,), (place,) = doubts(WAVE.replace("5*t", "4*t")), doubts(WAVE.replace("x/", "(x - 1)/"))
     assert not doubts(WAVE) and "does not seem to solve" in speed and "does not begin" in place

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from nsfd_core import InputError, Model, load_model
 from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.next_generation import next_generation, r0
-from nsfd_core.analysis.equilibria.r0_formula import Formulas
+from nsfd_core.analysis.equilibria.r0_formula import SympyFormulas
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import evaluate
 
@@ -119,7 +119,7 @@ KNOWN = {
 @pytest.mark.parametrize("name", KNOWN)
 def test_number_and_formula(name):
     model, exact = KNOWN[name]
-    formula = Formulas(model, next_generation(model)).r0
+    formula = SympyFormulas(model, next_generation(model)).r0
     other = {name: value * (1.1 + 0.07 * k) for k, (name, value) in enumerate(VALUES.items())}
     for values in (VALUES, other):
         changed = model.replace(values)

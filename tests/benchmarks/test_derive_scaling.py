@@ -41,7 +41,7 @@ def tables(shape, size, form):
 STAGES = {
     "Model": lambda model: model,
     "conserved": lambda model: model.system.conserved,
-    "flows and overdrafts": lambda model: model.system.overdrafts,
+    "flows and overdrafts": lambda model: model.system.empty_source_flows,
     "laws": lambda model: model.system.invariants,
     "nsfd step": lambda model: SCHEMES["nsfd"].step(model.system),
 }

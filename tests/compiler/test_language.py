@@ -7,7 +7,7 @@ import inspect
 import numpy as np
 import pytest
 
-from nsfd_core.compiler.language import Flag, Floats, Known, Real, Reals, Whole, across, apart, one_by_one
+from nsfd_core.compiler.language import Flag, Floats, Integer, Known, Real, Reals, across, noinline, one_by_one
 from nsfd_core.compiler.records import Record
 from nsfd_core.compiler.statements import CompileError
 from nsfd_core.compiler.tiers import Kernel, forced, pack_width
@@ -16,14 +16,14 @@ from nsfd_core.compiler.tiers import Kernel, forced, pack_width
 class State(Record):
     size: Known
     x: Real
-    turns: Whole
+    turns: Integer
     odd: Flag
     row: Reals
     table: Floats
     total: float
 
 
-@apart
+@noinline
 def halved(x):
     return 0.5 * x
 

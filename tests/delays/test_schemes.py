@@ -189,7 +189,7 @@ def test_a_bad_delay_or_history_is_refused(changes, message):
     [
         (lambda m: solve(m, (0, 1), "pesn2", h=0.1), "pesn2 is not supported for a model with delays"),
         (lambda m: solve(m, (0, 1), "locally-exact", h=0.1), "locally-exact is not supported"),
-        (lambda m: solve(m, (0, 1), "mprk43"), "mprk43 with steps of its own is not supported"),
+        (lambda m: solve(m, (0, 1), "mprk43"), "mprk43 with adaptive steps is not supported"),
         (lambda m: solve(m, (0, 1), outputs={"old": "I(t - 7)"}), r"name under the model's \[let\]"),
         (lambda m: derive(m, "pesn1"), "pesn1 is not supported"),
         (lambda m: derive(m).python(), "--python is not supported"),

@@ -16,7 +16,7 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
-from nsfd_core.expr.signs import nonnegative, per_head, vanishes
+from nsfd_core.expr.signs import nonnegative, per_capita, vanishes
 from nsfd_core.model.algebra.terms import Expander, to_expr
 
 X, Y = symbol("x"), symbol("y")
@@ -87,7 +87,7 @@ def test_what_the_form_shows_is_true(text, x, y):
     expr = parse(text, SCOPE)
     assert not nonnegative(expr) or value(expr, x, y) >= 0
     assert not vanishes(expr, X) or value(expr, 0.0, y) == 0
-    share = per_head(expr, X)
+    share = per_capita(expr, X)
     assert share is None or x * value(share, x, y) == pytest.approx(value(expr, x, y), abs=1e-12)
 
 

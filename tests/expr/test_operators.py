@@ -73,7 +73,8 @@ operators.OPERATORS[record.name] = record
 
 from nsfd_core import Model
 from nsfd_core.analysis.derive.standalone import python_source
-from nsfd_core.analysis.symbolic import evaluate_mp, to_sympy
+from nsfd_core.analysis.symbolic import to_sympy
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.python import as_function

@@ -8,7 +8,7 @@ from nsfd_core import Model
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import symbol, total, walk
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.signs import nonnegative, per_head, vanishes
+from nsfd_core.expr.signs import nonnegative, per_capita, vanishes
 from nsfd_core.model.flows import right_hand_sides
 
 COUNT = 40
@@ -44,7 +44,7 @@ def test_a_sum_that_all_equations_share_hides_no_total(kind):
     assert len(weights) == np.linalg.matrix_rank(weights) == size - np.linalg.matrix_rank(rates)
     assert np.abs(weights @ rates).max() < 1e-12 * np.abs(rates).max()
     np.testing.assert_allclose(at_random(model, right_hand_sides(system.flows, size), 300), rates, atol=1e-11)
-    assert not system.overdrafts and at_random(model, [flow.rate for flow in system.flows], 20).min() >= 0
+    assert not system.empty_source_flows and at_random(model, [flow.rate for flow in system.flows], 20).min() >= 0
     assert all(sum(flow.change.values()) == 0 for flow in system.flows)
 
 
@@ -69,6 +69,6 @@ def test_the_totals_of_a_grid(ends):
 def test_the_form_of_a_long_sum():
     x, *others = (symbol(f"x{k}") for k in range(100))
     each, some = total(x * other for other in others), total([x, *others])
-    assert vanishes(each, x) and per_head(each, x) is total(others)
-    assert not vanishes(some, x) and per_head(some, x) is None and per_head(x / some, x) is 1 / some
+    assert vanishes(each, x) and per_capita(each, x) is total(others)
+    assert not vanishes(some, x) and per_capita(some, x) is None and per_capita(x / some, x) is 1 / some
     assert nonnegative(x * some) and not nonnegative(x * total([-x, *others]))

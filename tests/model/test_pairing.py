@@ -80,7 +80,7 @@ def test_conserved_totals_and_other_linear_invariants(examples):
 
 def test_the_term_that_can_drive_a_model_negative_is_named():
     system = load_model("covid-sir").system
-    assert [system.describe(flow) for flow, _ in system.overdrafts] == ["S -> I : k"]
+    assert [system.describe(flow) for flow, _ in system.empty_source_flows] == ["S -> I : k"]
 
 
 def test_a_net_growth_rate_may_have_either_sign():

@@ -7,7 +7,7 @@ from pytest import approx
 
 from baselines.reference import reference
 from nsfd_core.analysis.audit.claims import refute
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import H
 from nsfd_core.expr.numeric import evaluate
@@ -152,7 +152,7 @@ def test_each_theorem_that_holds_is_proved(report):
 def test_a_search_on_the_step_itself_agrees_with_the_argument_for_part_3_1(scheme, falls):
     step = StepMap("mm-sir", scheme)
     p = step.names
-    space = Space(step, Region(free="all", given=[r0_formula(p) <= 1, p.N <= p.K]))
+    space = AuditSpace(step, Region(free="all", given=[r0_formula(p) <= 1, p.N <= p.K]))
     assert (refute(space, [step.next[1] <= p.I]) is None) == falls
 
 

@@ -151,7 +151,7 @@ def test_a_reversible_reaction_stays_positive(w):
     parts = w.compartment("V", 1), w.species("A", 1), w.species("B", 0), w.parameter("u", 0.5)
     found = run(w(*parts, w.reaction("R", ["A"], ["B"], "2*(1 - u)*A - B")))
     close(found["B"], (1 - np.exp(-2 * T)) / 2)
-    assert not found.model.system.signed and not found.model.system.overdrafts
+    assert not found.model.system.signed and not found.model.system.empty_source_flows
 
 
 def test_a_broken_constraint_is_reported(w, decay, capsys):

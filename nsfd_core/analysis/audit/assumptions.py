@@ -20,7 +20,7 @@ from nsfd_core.expr.graph import COMPARISONS, ONE, PHI, TIME, ZERO, Expr, H, cal
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import condition_template
 from nsfd_core.expr.precise import evaluate_mp
-from nsfd_core.expr.templates import expand, free_indices, meant
+from nsfd_core.expr.templates import expand, free_indices, if_defined
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope
 
@@ -106,7 +106,7 @@ def _conditions(text: str, scope: Mapping[str, Any], in_every_cell: bool) -> lis
     if not any(sign in text for sign in ("<", ">", "==", "!=", "≤", "≥", "≠")):
         raise InputError(f"it compares nothing. {_FORM} Equality is written ==.")
     written = condition_template(text, scope)
-    return list(map(meant, expand(written, free_indices(written) if in_every_cell else (), scope).flat))[::-1]
+    return list(map(if_defined, expand(written, free_indices(written) if in_every_cell else (), scope).flat))[::-1]
 
 
 def _solve_equalities(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:

@@ -18,11 +18,11 @@ from nsfd_core.analysis.audit.fractional import fractional_audit
 from nsfd_core.analysis.audit.pde.checks import NOT_JUDGED, along_relation
 from nsfd_core.analysis.audit.pde.relation import read_relation
 from nsfd_core.analysis.audit.positivity import positivity
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.audit.report import Audit, not_judged
 from nsfd_core.analysis.stepmap import StepMap, one_point
 from nsfd_core.errors import InputError, listing
-from nsfd_core.expr.graph import TIME, H, building
+from nsfd_core.expr.graph import TIME, H, gc_paused
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.storage import PathLike
@@ -37,7 +37,7 @@ CHECKS: dict[str, Check] = {
 }
 
 
-@building()
+@gc_paused()
 def audit(
     model: Model | PathLike,
     method: PathLike,
@@ -106,7 +106,7 @@ def audit(
     notes, stops = ([], False) if relation else _notes_on_refused_steps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
     if relation:
-        checks |= along_relation(relation, Space(step, region))
+        checks |= along_relation(relation, AuditSpace(step, region))
     elif step.model.system.space and step.scheme.tables:
         notes.append(
             "Consistency is judged against the model's equations on its grid, with dx held fixed. To judge it against "
@@ -116,12 +116,14 @@ def audit(
     if global_stability:
         from nsfd_core.analysis.lyapunov.report import of_scheme
 
-        checks["global_stability"], portrait = of_scheme(Space(step, region))
+        checks["global_stability"], portrait = of_scheme(AuditSpace(step, region))
     if region.free:
-        notes += on_parameters(step.model, asked.model)
+        notes += notes_on_parameters(step.model, asked.model)
     if step.model.system.events:
         notes.append("Only the steps between events are checked, not the events themselves.")
-    if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
+    if not region.free and (
+        changing := listing(step.model.system.parameters[k] for k in step.model.system.event_parameters)
+    ):
         notes.append(
             f"Events change {changing}, but only the values before any event are checked. --for-all checks others."
         )
@@ -142,7 +144,7 @@ def audit(
     )
 
 
-def on_parameters(model: Model, original: Model) -> Iterator[str]:
+def notes_on_parameters(model: Model, original: Model) -> Iterator[str]:
     """Notes on the values that --for-all covers. `model` is `original` at values that meet the assumptions."""
     if moved := listing(f"{p} = {x:.12g}" for p, x in model.parameters.items() if x != original.parameters[p]):
         yield f"The model's parameter values do not meet the assumptions, so the searches begin at {moved}."
@@ -160,12 +162,12 @@ def _notes_on_refused_steps(step: StepMap, region: Region) -> tuple[list[str], b
 
     The searches skip such steps, so the report must not seem to cover them.
     """
-    space = Space(step, Region(h=region.h))
+    space = AuditSpace(step, Region(h=region.h))
     sample = space.points(space.random(_TRIED), "typical")
     points = [one_point(sample, k) for k in range(_TRIED)]
     refused = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)
     if not refused.all():  # A step that the assumptions rule out needs no note.
-        refused &= Space(step, region).meets(sample)
+        refused &= AuditSpace(step, region).meets(sample)
     notes = []
     if refused.any():
         point = min(itertools.compress(points, refused), key=lambda point: point[H])

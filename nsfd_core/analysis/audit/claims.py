@@ -16,7 +16,7 @@ import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK, ClaimSet, suspects
 from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, state_text
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Sampling, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region, Sampling
 from nsfd_core.analysis.proof import proofs
 from nsfd_core.analysis.proof.proofs import as_claims, prove
 from nsfd_core.analysis.stepmap import Point, StepMap, one_point
@@ -31,7 +31,7 @@ from nsfd_core.schemes.step import LARGEST_PHI
 
 Assumptions = tuple[str, ...]
 
-ROOT = (
+HAS_SOLUTION = (
     "the scheme's implicit equations have a solution (if they have several, the step takes the one that tends to the "
     "current state as phi tends to 0)"
 )
@@ -58,7 +58,7 @@ class Failure(NamedTuple):
 
 def check(step: StepMap, claims: Expr | Iterable[Expr], region: Region = EVERYWHERE) -> Finding:
     """Search the region for a step that breaks one of the `claims`, and if none is found, try to prove them all."""
-    claims, space = as_claims(claims), Space(step, region)
+    claims, space = as_claims(claims), AuditSpace(step, region)
     if failure := refute(space, claims):
         sides = f"{failure.left:.12g} and {failure.right:.12g}"
         details = {"claim": failure.number, "left": failure.left, "right": failure.right}
@@ -76,7 +76,7 @@ def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
 
 
 def establish(
-    space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None, unconditionally: bool = False
+    space: AuditSpace, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None, unconditionally: bool = False
 ) -> Assumptions | None:
     """Try to prove the claims throughout the space. Return what the proof assumes, or None if none is found.
 
@@ -151,7 +151,7 @@ def all_proved(attempts: Iterable[Assumptions | None]) -> Assumptions | None:
 
 
 def refute(
-    space: Space, claims: Sequence[Expr], work: int = WORK, unless: Callable[[], bool] = lambda: False
+    space: AuditSpace, claims: Sequence[Expr], work: int = WORK, unless: Callable[[], bool] = lambda: False
 ) -> Failure | None:
     """Search for a step that breaks a claim by more than rounding error. Give it in round numbers if possible.
 
@@ -174,7 +174,7 @@ def refute(
 class _ClaimSearch:
     """Evaluate claims at the points of a space, and confirm and simplify the counterexamples that turn up."""
 
-    def __init__(self, space: Space, claims: Sequence[Expr]) -> None:
+    def __init__(self, space: AuditSpace, claims: Sequence[Expr]) -> None:
         self.space, self.step = space, space.step
         step, written = space.step, space.step.in_h(claims)
         everything = total(call("abs", x) for x in (*step.y, *step.next))
@@ -217,7 +217,7 @@ class _ClaimSearch:
     def _balance(self, point: Point, member: Expr) -> tuple[Expr, Expr]:
         """The largest state in the population of `member`, and its formula that keeps the population's initial size."""
         y = self.step.y
-        group = next(group for group in self.step.model.system.groups if y.index(member) in group)
+        group = next(group for group in self.step.model.system.populations if y.index(member) in group)
         k = max(group, key=lambda i: point[y[i]])
         return y[k], float(self.space.scales[k]) - total(y[i] for i in group if i != k)
 

@@ -9,10 +9,18 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nsfd_core.analysis.audit.claims import ROOT, Assumptions, all_proved, establish, first_proved, refute, solved
+from nsfd_core.analysis.audit.claims import (
+    HAS_SOLUTION,
+    Assumptions,
+    all_proved,
+    establish,
+    first_proved,
+    refute,
+    solved,
+)
 from nsfd_core.analysis.audit.counterexamples import WORK
 from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
@@ -31,7 +39,7 @@ class _ExpectedTotal(NamedTuple):
     """After any step within `space`, the total with these `weights` should equal `value`."""
 
     name: str
-    space: Space
+    space: AuditSpace
     weights: Weights
     value: Expr
 
@@ -42,7 +50,7 @@ class _ExpectedTotal(NamedTuple):
 
 def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that every step conserves each total that the model conserves."""
-    space, expected = Space(step, region), []
+    space, expected = AuditSpace(step, region), []
     for invariant in conserved_invariants(space):
         weights, total, level = invariant.weights, invariant.total, invariant.level
         if level is None:
@@ -54,7 +62,7 @@ def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
 def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that every step gives the exact solution for each total N that obeys N' = inflow - rate*N."""
-    space, expected = Space(step, region), []
+    space, expected = AuditSpace(step, region), []
     for invariant in changing_totals(space):
         total, inflow, rate = invariant.total, invariant.inflow, invariant.rate
         exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
@@ -64,7 +72,7 @@ def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return _decided(expected, "follows")
 
 
-def conserved_invariants(space: Space) -> list[LinearInvariant]:
+def conserved_invariants(space: AuditSpace) -> list[LinearInvariant]:
     """The totals that the model conserves, everywhere or on a level set.
 
     A level set of a single state is left out, since that is an equilibrium value and not a total.
@@ -82,7 +90,7 @@ def conserved_invariants(space: Space) -> list[LinearInvariant]:
     return [total for total in totals if total.level is None or len(total.weights) > 1]
 
 
-def changing_totals(space: Space) -> list[LinearInvariant]:
+def changing_totals(space: AuditSpace) -> list[LinearInvariant]:
     """The totals N that obey N' = inflow - rate*N in the model, with an inflow or a rate that is not 0."""
     model, system = space.model, space.model.system
     totals = system.changing_totals if space.free else Invariants.of(system, model.p).changing
@@ -90,7 +98,7 @@ def changing_totals(space: Space) -> list[LinearInvariant]:
     return [t for t in totals if t.for_all_parameters or _has_derivative(space, t.weights, t.derivative)]
 
 
-def _has_derivative(space: Space, weights: Weights, value: Expr, level: Expr | None = None) -> bool:
+def _has_derivative(space: AuditSpace, weights: Weights, value: Expr, level: Expr | None = None) -> bool:
     """Whether the total's derivative in the model is provably `value`.
 
     A scheme must not be blamed for changing a total that the model conserves only approximately.
@@ -105,7 +113,7 @@ def _quotient(a: Expr, b: Expr) -> Expr:
     return next(iter(terms)).expr(*terms.values()) if len(terms) == 1 else a / b
 
 
-def proved_totals(space: Space, totals: Sequence[Weights]) -> Assumptions | None:
+def proved_totals(space: AuditSpace, totals: Sequence[Weights]) -> Assumptions | None:
     """Try to prove that every step conserves the `totals`. Return what the proof assumes, or None."""
     return all_proved(_proof(_ExpectedTotal("", space, w, weighted_sum(w, space.step.y))) for w in totals)
 
@@ -172,7 +180,7 @@ def _by_differences(total: _ExpectedTotal) -> Assumptions | None:
     (phi,), k = step.denominators, min(total.weights)
     before, after, summed = (weighted_sum(total.weights, x) for x in (step.y, step.next, step.differences))
     if total.value is before and step.size >= _SMALL and not Expander(step.next)(summed):
-        return (ROOT,)
+        return (HAS_SOLUTION,)
     (rate,) = step.at_fixed_point([summed])
     decay = -derivative(summed, step.next[k]) / total.weights[k]
     claims = [
@@ -181,4 +189,4 @@ def _by_differences(total: _ExpectedTotal) -> Assumptions | None:
         1 + phi * decay > 0,
     ]
     assumptions = establish(total.space, claims)
-    return None if assumptions is None else (*assumptions, ROOT)
+    return None if assumptions is None else (*assumptions, HAS_SOLUTION)

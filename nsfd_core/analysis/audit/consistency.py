@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.claims import ROOT, establish
+from nsfd_core.analysis.audit.claims import HAS_SOLUTION, establish
 from nsfd_core.analysis.audit.counterexamples import WORK, ClaimSet, suspects
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.order import DIGITS, SHORT, least_order, local_order
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Sampling, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region, Sampling
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import UNFOLDED_ZERO, StepMap, one_point
 from nsfd_core.expr.calculus import jacobian
@@ -28,7 +28,7 @@ from nsfd_core.expr.graph import (
     H,
     call,
     fold,
-    is_stair,
+    is_staircase,
     rebuild,
     substitute,
     symbol,
@@ -48,7 +48,7 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     Only states above 0 are judged, because a positive scheme may have to differ from its model where a state is 0.
     """
     given = [fact for fact in region.given if symbols_in(fact).isdisjoint((H, *step.denominators))]
-    space = Space(step, dataclasses.replace(region, h=None, given=given))
+    space = AuditSpace(step, dataclasses.replace(region, h=None, given=given))
     y, rhs = step.y, step.model.system.rhs
     updates = step.updates
     if updates is None:  # To first order in h, the implicit equations may use the current state for the next.
@@ -77,13 +77,13 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         return Finding("no-counterexample", f"{limit}, at every point tried. {observed}", details=details)
     if any(node.op in _KINKS for node in walk(written)):
         assumptions += ("the step does not start exactly where a condition, min, max or abs changes branch",)
-    if any(node.op == "mod" or is_stair(node) for node in walk(written)):
+    if any(node.op == "mod" or is_staircase(node) for node in walk(written)):
         assumptions += ("the step does not start on a jump of floor, ceil, % or a table",)
-    assumptions += (ROOT,) if step.updates is None else ()
+    assumptions += (HAS_SOLUTION,) if step.updates is None else ()
     return Finding("proved", f"{limit}. {observed}", assumptions, None, details)
 
 
-def _orders(space: Space, sample: Array) -> Iterator[float]:
+def _orders(space: AuditSpace, sample: Array) -> Iterator[float]:
     """The order at several random states, half of them with the initial totals.
 
     Each free parameter stays within a factor of 2 of its value in the model.
@@ -106,7 +106,7 @@ def _limits(updates: list[Expr], y: tuple[Expr, ...], rhs: tuple[Expr, ...]) -> 
     return list(map(equal, substitute([*updates, *derivatives], {H: UNFOLDED_ZERO}), (*y, *rhs)))
 
 
-def _positive_points(space: Space, u: Array, sampling: Sampling) -> dict[Expr, Array]:
+def _positive_points(space: AuditSpace, u: Array, sampling: Sampling) -> dict[Expr, Array]:
     """As `space.points`, but with every unsigned state above 0."""
     filled = u.copy()
     amounts = 3 + np.flatnonzero(space.unsigned)
@@ -114,7 +114,7 @@ def _positive_points(space: Space, u: Array, sampling: Sampling) -> dict[Expr, A
     return space.points(filled, sampling)
 
 
-def _suspects(space: Space, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
+def _suspects(space: AuditSpace, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
     """The points at which the claims in `limits` seem furthest from true."""
     size = total(call("abs", y) if y in space.signed else y for y in space.step.y)
     sizes = [size] * len(space.step.y) + [1e-3 * space.rates[1] * size] * len(space.step.y)
@@ -124,7 +124,7 @@ def _suspects(space: Space, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
         yield _positive_points(space, u, "scaled")
 
 
-def _failure_at(space: Space, point: dict[Expr, float]) -> Finding | None:
+def _failure_at(space: AuditSpace, point: dict[Expr, float]) -> Finding | None:
     """The failure of consistency at the point, if there is one, in round numbers if they show it too."""
     step = space.step
     if (wrong := _wrong_limit(space, point)) is None:
@@ -143,7 +143,7 @@ def _failure_at(space: Space, point: dict[Expr, float]) -> Finding | None:
     return Finding("fails", summary, (), Witness.at(step, point | {H: h}), details)
 
 
-def _wrong_limit(space: Space, point: dict[Expr, float]) -> tuple[int, float | None, float] | None:
+def _wrong_limit(space: AuditSpace, point: dict[Expr, float]) -> tuple[int, float | None, float] | None:
     """Find a state X whose (X_next - X)/h comes no nearer to the model's X' as h shrinks.
 
     Return the state's index, the limit of that quotient (None if it has none) and the model's X'; or None.

@@ -19,7 +19,7 @@ from nsfd_core.analysis.audit.conservation import proved_totals
 from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, failed_run
 from nsfd_core.analysis.audit.memory import RunChecks, as_audit, no_order
 from nsfd_core.analysis.audit.positivity import a_state, proved_positive
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
@@ -29,7 +29,7 @@ from nsfd_core.expr.signs import nonnegative
 from nsfd_core.integrate.choice import step_of
 from nsfd_core.integrate.solve import run_with_costs
 from nsfd_core.model.invariants.linear import LinearInvariant
-from nsfd_core.model.memory.declaration import Memory
+from nsfd_core.model.memory.declaration import ModelMemory
 from nsfd_core.model.memory.delays import delayed
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.step import Check, Scheme, Step
@@ -69,9 +69,9 @@ def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
     a stage, which only a positive scheme keeps at 0 or more; and rk4 interpolates by a cubic, which can dip below 0.
     """
     model = step.model
-    system = dataclasses.replace(model.system, memory=Memory(vanished=model.system.memory.vanished))
+    system = dataclasses.replace(model.system, memory=ModelMemory(vanished=model.system.memory.vanished))
     original, running = step_of(step.scheme, system, step.denominator), delayed(system)
-    written = {flag: switch for switch, flag in running.holding.items()}
+    written = {flag: switch for switch, flag in running.frozen_switches.items()}
     rates = [*running.rhs, *(flow.rate for flow in running.written_flows or ())]
     names: dict[Expr, Expr] = {}
     for node in dict.fromkeys([*substitute(original.past, written), *(n for n in walk(rates) if n.op == "past")]):
@@ -105,12 +105,12 @@ class _DelayChecks(RunChecks):
         self.scale = min([self.longest_delay, *(1 / rate for rate in self.initial_rates() if 0 < rate < math.inf)])
 
     @cached_property
-    def space(self) -> Space | None:
+    def space(self) -> AuditSpace | None:
         """The space for the proofs, in which the delayed values are free parameters; None for a large model."""
         if len(self.system.y) > _LARGEST_PROVED:
             return None
         step, past = _with_free_past(self.step)
-        return Space(step, Region("all" if self.for_all else past))
+        return AuditSpace(step, Region("all" if self.for_all else past))
 
     def _reworded(self, assumptions: Sequence[str] | None) -> tuple[str, ...] | None:
         """The assumptions of a proof in `space`, in terms of the model with its delays.

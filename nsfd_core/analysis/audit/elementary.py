@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.model_equilibria import (
-    Rest,
+    ModelEquilibrium,
     displacement,
-    moving,
+    equilibria_of,
+    non_neutral,
+    parameter_samples,
     refined_equilibrium,
-    rest_points,
-    too_large,
-    unsteady,
-    variants,
+    why_not_steady,
+    why_too_large,
 )
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.audit.schur import stability_proof
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
@@ -43,14 +43,14 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     If parameters are free, a few other sets of their values are checked too. Those can be judged even when the model's
     own values lie on a threshold, where linearisation decides nothing.
     """
-    if reason := unsteady(step.model) or too_large(step):
+    if reason := why_not_steady(step.model) or why_too_large(step):
         return Finding("not-applicable", reason)
-    space, details = Space(step, region), dict[str, Any](h=None, changes=[])
-    points = rest_points(space)
+    space, details = AuditSpace(step, region), dict[str, Any](h=None, changes=[])
+    points = equilibria_of(space)
     judged = [eq for eq in points if eq.kind]
     if left := [state_text(step.model.states, eq.state) for eq in points if not eq.kind]:
         details["not_judged"] = left
-    others = ((v, rest_points(v, quickly=True)) for v in variants(space) if not unsteady(v.model))
+    others = ((v, equilibria_of(v, quickly=True)) for v in parameter_samples(space) if not why_not_steady(v.model))
     any_judged = False
     for where, found in itertools.chain([(space, points)], others):
         if failure := _failure(where, found):
@@ -76,7 +76,7 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return Finding("no-counterexample", summary, details=details)
 
 
-def _failure(space: Space, points: Sequence[Rest]) -> Finding | None:
+def _failure(space: AuditSpace, points: Sequence[ModelEquilibrium]) -> Finding | None:
     """The failure for the equilibria whose stability the scheme gets wrong at some h, or None if there are none."""
     names, changes, failures = space.model.states, [], []
     for eq in (eq for eq in points if eq.kind):
@@ -106,7 +106,7 @@ def _failure(space: Space, points: Sequence[Rest]) -> Finding | None:
 
 def stability_changes(step: StepMap, state: Sequence[float], h: tuple[float, float] | None = None) -> list[float]:
     """Each step size at which the spectral radius at `state` crosses 1, without conserved totals' eigenvalues."""
-    spectrum = _Spectrum(Space(step, Region(h=h)), state, len(InvariantManifold.of(step.model).totals))
+    spectrum = _Spectrum(AuditSpace(step, Region(h=h)), state, len(InvariantManifold.of(step.model).totals))
     sizes, excess = spectrum.scan()
     sizes, above = sizes[np.abs(excess) > _NEUTRAL], excess[np.abs(excess) > _NEUTRAL] > 0
     return [spectrum.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]
@@ -124,7 +124,7 @@ def _bisect(test: Callable[[float], Any], low: float, high: float) -> float:
 class _Spectrum:
     """The eigenvalues of the step's Jacobian at one state as h varies, without the `neutral` ones nearest to 1."""
 
-    def __init__(self, space: Space, state: ArrayLike, neutral: int) -> None:
+    def __init__(self, space: AuditSpace, state: ArrayLike, neutral: int) -> None:
         self.space, self.step, self.neutral = space, space.step, neutral
         self.state = np.array(state, dtype=float)
         # A Patankar step has a special case for a state of 0, so the Jacobian is taken just above 0.
@@ -138,7 +138,10 @@ class _Spectrum:
             near = (np.abs(following.T - self.inside) <= 1e-6 * self.space.scales).all(axis=-1)
             following = np.where(near, following, np.nan)
         values = eigenvalues(self.step.jacobian(self.inside, h, 0.0, following))
-        return np.abs(np.take_along_axis(values, moving(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0) - 1
+        return (
+            np.abs(np.take_along_axis(values, non_neutral(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0)
+            - 1
+        )
 
     def scan(self) -> tuple[Array, Array]:
         """Step sizes across the range, and `excess` at each; NaN where the step is refused or ruled out."""
@@ -190,7 +193,7 @@ class _Spectrum:
         if not np.isfinite(jacobian).all():
             return None
         values, vectors = np.linalg.eig(jacobian)
-        k = max(moving(values, 1, self.neutral), key=lambda k: abs(values[k]))
+        k = max(non_neutral(values, 1, self.neutral), key=lambda k: abs(values[k]))
         radius = float(abs(values[k]))
         if (radius - 1 if stable else 1 - radius) < _NEUTRAL:
             return None
@@ -252,4 +255,4 @@ class _Centre(_Spectrum):
             if not all(map(mpmath.isfinite, jacobian)):
                 return False
             values = np.array(mpmath.eig(jacobian, right=False), dtype=complex)
-        return bool(sign * (np.abs(values[moving(values, 1, self.neutral)]).max() - 1) > _OFF_CIRCLE / 2)
+        return bool(sign * (np.abs(values[non_neutral(values, 1, self.neutral)]).max() - 1) > _OFF_CIRCLE / 2)

@@ -12,13 +12,20 @@ from typing import Any
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish
+from nsfd_core.analysis.audit.claims import HAS_SOLUTION, Assumptions, establish
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, displacement, rest_points, too_large, unsteady, variants
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.model_equilibria import (
+    ModelEquilibrium,
+    displacement,
+    equilibria_of,
+    parameter_samples,
+    why_not_steady,
+    why_too_large,
+)
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.proof.proofs import same_zeros
-from nsfd_core.analysis.stepmap import StepMap, Tangent, stacked
+from nsfd_core.analysis.stepmap import JacobianFunction, StepMap, stacked
 from nsfd_core.equilibria.matrices import least_squares
 from nsfd_core.equilibria.newton import Correction, Rows, newton
 from nsfd_core.equilibria.verification import refined
@@ -33,11 +40,11 @@ _REPLAYED_STEPS = 10  # how many steps the replay stays at a spurious fixed poin
 
 def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that at every h no equilibrium is lost and no fixed point is spurious."""
-    if reason := unsteady(step.model):
+    if reason := why_not_steady(step.model):
         return Finding("not-applicable", reason)
-    space, details = Space(step, region), dict[str, Any](spurious=[], lost=[])
-    reason = too_large(step)
-    equilibria = [] if reason else rest_points(space)
+    space, details = AuditSpace(step, region), dict[str, Any](spurious=[], lost=[])
+    reason = why_too_large(step)
+    equilibria = [] if reason else equilibria_of(space)
     assumptions = _proof_by_differences(space)
     if not reason and (failure := _failure(space, equilibria, searched=assumptions is None)):
         return failure
@@ -47,8 +54,8 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         )
     if reason:
         return Finding("not-applicable", f"No proof was found, and no search was made. {reason}")
-    for variant in variants(space):
-        if not unsteady(variant.model) and (failure := _failure(variant, rest_points(variant, quickly=True))):
+    for variant in parameter_samples(space):
+        if not why_not_steady(variant.model) and (failure := _failure(variant, equilibria_of(variant, quickly=True))):
             return failure
     summary = "no spurious fixed point was found. No equilibrium of the model was found either"
     if equilibria:
@@ -56,7 +63,7 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return Finding("no-counterexample", f"For {space.steps_text}, {summary}.", details=details)
 
 
-def _failure(space: Space, equilibria: Sequence[Rest], searched: bool = True) -> Finding | None:
+def _failure(space: AuditSpace, equilibria: Sequence[ModelEquilibrium], searched: bool = True) -> Finding | None:
     """Look for a lost equilibrium and, if `searched`, for a spurious fixed point.
 
     The equilibria are tried even after a proof, since an implicit step with several solutions may take another one.
@@ -80,17 +87,17 @@ def _failure(space: Space, equilibria: Sequence[Rest], searched: bool = True) ->
     return Finding("fails", " ".join(sentences), (), witness, details)
 
 
-def _proof_by_differences(space: Space) -> Assumptions | None:
+def _proof_by_differences(space: AuditSpace) -> Assumptions | None:
     """Prove that each difference, with X_next = X, is 0 exactly where the model's right-hand side is."""
     step = space.step
     if step.differences is None:
         return None
     rates = step.at_fixed_point(step.differences)
     assumptions = establish(space, list(map(same_zeros, rates, space.model.system.rhs)))
-    return assumptions if assumptions is None or rates == list(step.differences) else (*assumptions, ROOT)
+    return assumptions if assumptions is None or rates == list(step.differences) else (*assumptions, HAS_SOLUTION)
 
 
-def _proof_by_updates(space: Space) -> Assumptions | None:
+def _proof_by_updates(space: AuditSpace) -> Assumptions | None:
     """Prove that each X_next - X is 0 exactly where the model's right-hand side is."""
     step, rhs = space.step, space.model.system.rhs
     if step.updates is None:
@@ -101,7 +108,7 @@ def _proof_by_updates(space: Space) -> Assumptions | None:
     return establish(space, [same_zeros(u - y, f) for u, y, f in zip(alone, step.y, rhs, strict=True)])
 
 
-def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | None:
+def _lost(space: AuditSpace, state: Array, sizes: Array) -> tuple[float, Array] | None:
     """A step size that moves the equilibrium `state`, in high precision too, and that state; or None."""
     moved = np.nan_to_num(displacement(space, state, sizes)) * space.meets(space.step.point(state, sizes))
     for h in sizes[(moved > 0) & (moved >= min(1e-3, moved.max() / 2))][:3].tolist():
@@ -112,7 +119,7 @@ def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | Non
     return None
 
 
-def _spurious(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> list[tuple[float, Array]]:
+def _spurious(space: AuditSpace, sizes: Array, equilibria: Sequence[ModelEquilibrium]) -> list[tuple[float, Array]]:
     """A list of at most one spurious fixed point, with its h.
 
     The one that a user is most likely to meet is preferred: it attracts, has a typical size, is far from being an
@@ -123,7 +130,9 @@ def _spurious(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> list[tu
     point = step.point(states, hs)
     rhs = stacked(evaluate(step.model.system.rhs, point), hs.shape)
     with np.errstate(all="ignore"):
-        gross = np.einsum("mij,jm->im", np.abs(space.slopes(point)), np.abs(states) + 1e-3 * space.scales[:, None])
+        gross = np.einsum(
+            "mij,jm->im", np.abs(space.model_jacobian(point)), np.abs(states) + 1e-3 * space.scales[:, None]
+        )
         speed = (np.abs(rhs) / (np.where(np.isfinite(gross), gross, 0) + np.abs(rhs) + 1e-300)).max(axis=0)
     # Where the model itself would go negative, a positive scheme has to stay at 0, which is not its fault.
     blocked = ((states == 0) & (rhs < 0))[space.unsigned].any(axis=0)
@@ -139,7 +148,7 @@ def _spurious(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> list[tu
     return []
 
 
-def _would_move(space: Space, h: float, state: Array) -> bool:
+def _would_move(space: AuditSpace, h: float, state: Array) -> bool:
     """Whether the model moves the state in the time h by far more than the error of a confirmed fixed point."""
     with mpmath.workdps(DIGITS):
         rhs = evaluate_mp(space.model.system.rhs, space.step.point(state.tolist(), h))
@@ -153,11 +162,11 @@ def _attracts(step: StepMap, h: Any, state: Array) -> Any:
 
 def fixed_points_at(step: StepMap, h: float) -> list[Array]:
     """The fixed points with no negative state that a search finds at that h."""
-    space = Space(step, EVERYWHERE)
-    return [state for _, state in _confirmed(space, *_candidates(space, np.array([float(h)]), rest_points(space)))]
+    space = AuditSpace(step, EVERYWHERE)
+    return [state for _, state in _confirmed(space, *_candidates(space, np.array([float(h)]), equilibria_of(space)))]
 
 
-def _candidates(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> tuple[Array, Array]:
+def _candidates(space: AuditSpace, sizes: Array, equilibria: Sequence[ModelEquilibrium]) -> tuple[Array, Array]:
     """Search for fixed points at the step sizes `sizes`, from the initial values, the equilibria and random states.
 
     Return the step sizes and, as columns, the states that seem fixed in floating point.
@@ -186,10 +195,10 @@ def _candidates(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> tuple
     return _roots(space, residuals, hs, x)
 
 
-def _roots(space: Space, residuals: Sequence[Expr], hs: Array, starts: Array) -> tuple[Array, Array]:
+def _roots(space: AuditSpace, residuals: Sequence[Expr], hs: Array, starts: Array) -> tuple[Array, Array]:
     """Run Newton's method from each column of `starts` at its h in `hs`. Return the distinct roots, with their h."""
     step, scales, least = space.step, space.scales, 1e-3 * space.scales
-    tangent, lowest = Tangent(residuals, step.y), np.where(space.unsigned, 0, -np.inf)
+    tangent, lowest = JacobianFunction(residuals, step.y), np.where(space.unsigned, 0, -np.inf)
     values = evaluator(residuals, list(step.point(step.y, 0)))
 
     def correction(x: Array, rows: Rows) -> Correction:
@@ -210,7 +219,7 @@ def _roots(space: Space, residuals: Sequence[Expr], hs: Array, starts: Array) ->
     return hs[first], x[first].T
 
 
-def _confirmed(space: Space, hs: Array, states: Array) -> Iterator[tuple[float, Array]]:
+def _confirmed(space: AuditSpace, hs: Array, states: Array) -> Iterator[tuple[float, Array]]:
     """Those of the first few candidates that are fixed points in high precision too."""
     most = min(_MOST_CONFIRMED, 1 + 50_000 // space.step.size)
     for h, state in zip(hs[:most].tolist(), states.T[:most], strict=True):
@@ -218,7 +227,7 @@ def _confirmed(space: Space, hs: Array, states: Array) -> Iterator[tuple[float, 
             yield h, root
 
 
-def fixed_point_near(space: Space, state: Array, h: float, period: int = 1) -> Array | None:
+def fixed_point_near(space: AuditSpace, state: Array, h: float, period: int = 1) -> Array | None:
     """Refine `state` to a point that `period` steps return to, or return None if there is none nearby.
 
     The point must be fixed to nearly all of the DIGITS. Where a rate is tiny, a step may move a state by only 1e-85,

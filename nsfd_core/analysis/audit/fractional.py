@@ -25,9 +25,9 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.memory import check_method
 from nsfd_core.integrate.solve import run_with_costs
-from nsfd_core.model.invariants.linear import LinearInvariant, each_keeps
-from nsfd_core.model.memory.declaration import kept_totals, refuse
-from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.model.invariants.linear import LinearInvariant, each_conserves
+from nsfd_core.model.memory.declaration import constant_totals, refuse_memory
+from nsfd_core.schemes.conditions import SharedConditions
 from nsfd_core.schemes.step import given_denominator
 
 _STEPS, _SIZES = 50, 10.0 ** np.arange(-3, 7)  # the steps in a run; the step sizes, in units of the model's time scale
@@ -37,7 +37,7 @@ _COARSE, _FINE = 400, 800  # the numbers of steps in the two runs that measure t
 def fractional_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
     for asked, what in ((assume, "audit --assume"), (global_stability, "audit --global")):
         if asked:
-            refuse(step.model.system, what, "Leave it out.", delays=False)
+            refuse_memory(step.model.system, what, "Leave it out.", delays=False)
     on_exact_total = "With Caputo derivatives, no denominator makes the scheme exact for a total that changes."
     return as_audit(step, findings(step), for_all, "all parameters and orders", on_exact_total)
 
@@ -100,14 +100,14 @@ class _CaputoChecks(RunChecks):
 
     def conservation_proof(self, totals: Sequence[LinearInvariant]) -> tuple[str, ...] | None:
         """A step conserves every total that each flow conserves, because the weights of the mean add up to 1."""
-        conserved = kept_totals(self.system)
-        proved = len(conserved) == len(totals) and each_keeps(self.system.piecewise.balanced_flows, conserved)
+        conserved = constant_totals(self.system)
+        proved = len(conserved) == len(totals) and each_conserves(self.system.piecewise.balanced_flows, conserved)
         return self.assumptions if proved else None
 
     def fixed_points(self) -> Finding:
         if not self.system.autonomous:
             return Finding("not-applicable", "The model depends on time, so its equilibria are not judged.")
-        if any(route.kind in ("reaction", "capped") for route in SharedGuards(self.system.piecewise).routes):
+        if any(term.kind in ("reaction", "capped") for term in SharedConditions(self.system.piecewise).terms):
             summary = (
                 "The proof about fixed points does not cover this model: a flow has several sources, delivers more "
                 "than it takes, or continues when its source is empty."

@@ -19,7 +19,7 @@ from nsfd_core.analysis.audit.report import Audit, not_judged
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.integrate.drift import held_totals
+from nsfd_core.integrate.drift import totals_of_run
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.integrate.integrator import Outcome
 from nsfd_core.model.invariants.linear import LinearInvariant
@@ -92,7 +92,7 @@ class RunChecks(ABC):
 
         A run from other initial values than the model's is held only to the totals that are conserved everywhere.
         """
-        if not (totals := held_totals(self.model, self.step.scheme.name)):
+        if not (totals := totals_of_run(self.model, self.step.scheme.name)):
             mixed = " Only states of the same Caputo order can form one." * has_mixed_orders(self.system)
             return Finding("not-applicable", NO_CONSERVED_TOTAL + mixed)
         names = [self.system.sum_text(total.weights) for total in totals]

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsfd_core.analysis.audit.assumptions import at_parameters
-from nsfd_core.analysis.audit.region import Region, Space
-from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.listing import equilibria, sieve
+from nsfd_core.analysis.audit.region import AuditSpace, Region
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
+from nsfd_core.analysis.equilibria.listing import EquilibriumSolver, equilibria
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
@@ -31,7 +31,7 @@ _LARGEST_JACOBIAN = 10_000_000  # the number of states times the operations in a
 _ALONG_CONTINUUM, _PARAMETER_SETS = 6, 12  # how many points of a continuum, and sets of parameter values, are tried
 
 
-class Rest(NamedTuple):
+class ModelEquilibrium(NamedTuple):
     """An equilibrium of the model, and its linear stability.
 
     Attributes:
@@ -54,7 +54,7 @@ class Rest(NamedTuple):
         return "a centre" if self.centre else {True: "stable", False: "unstable", None: None}[self.stable]
 
 
-def unsteady(model: Model) -> str | None:
+def why_not_steady(model: Model) -> str | None:
     """The reason not to judge equilibria, if the model has events or depends on time; otherwise None."""
     system, other = model.system, symbol("t.other")
     if system.events:
@@ -66,7 +66,7 @@ def unsteady(model: Model) -> str | None:
     return "The model depends on time. To judge its equilibria, set parameters that remove that dependence."
 
 
-def too_large(step: StepMap) -> str | None:
+def why_too_large(step: StepMap) -> str | None:
     """The reason not to compute the step's Jacobian, if that would take minutes and gigabytes; otherwise None."""
     if len(step.y) * step.size <= _LARGEST_JACOBIAN and not step.has_costly_jacobian:
         return None
@@ -76,7 +76,7 @@ def too_large(step: StepMap) -> str | None:
     )
 
 
-def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
+def equilibria_of(space: AuditSpace, quickly: bool = False) -> list[ModelEquilibrium]:
     """The equilibria that have the same conserved totals as the initial values.
 
     A continuum of equilibria gets several points, since its stability can vary along it. With `quickly`, only a short
@@ -84,59 +84,59 @@ def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """
     found = (equilibria(space.model, False, 0.2) if quickly else equilibria(space.model)).points
     totals = len(InvariantManifold.of(space.model).totals)
-    points = [judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
+    points = [classified(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
     for point in [point for point in found if point.dimension][:2]:
         states = _along_continuum(space.model, tuple(point.face), tuple(space.scales))
-        points += [judged(space, state, totals, point.dimension, None) for state in states]
+        points += [classified(space, state, totals, point.dimension, None) for state in states]
     return points
 
 
 @functools.lru_cache(maxsize=16)  # Several checks ask for the same points.
 def _along_continuum(model: Model, face: tuple[bool, ...], scales: tuple[float, ...]) -> list[Array]:
     """Equilibria that are found from random guesses in one `face`, the pattern of states that are not 0."""
-    n, autonomous = len(face), steady(model).model
+    n, autonomous = len(face), as_autonomous(model).model
     shares = np.random.default_rng(0).random((max(2, min(_ALONG_CONTINUUM, 60 // n)), n)) ** 3
     signed = np.isin(np.arange(n), list(model.system.signed))
     guesses = np.array(scales) * np.where(signed, 2 * np.cbrt(shares) - 1, shares)
-    return sieve(autonomous, InvariantManifold.of(autonomous)).settled(guesses, np.array(face))
+    return EquilibriumSolver(autonomous, InvariantManifold.of(autonomous)).roots_from(guesses, np.array(face))
 
 
-def refined_equilibrium(space: Space, state: Array, digits: int) -> list[Any] | None:
+def refined_equilibrium(space: AuditSpace, state: Array, digits: int) -> list[Any] | None:
     """The equilibrium near `state` to that many `digits`, or None if the refinement does not converge."""
     step, rhs, widths = space.step, space.model.system.rhs, np.hypot(state, space.scales * ~space.unsigned)
-    jacobian = space.slopes(step.point(state, 0.0))
+    jacobian = space.model_jacobian(step.point(state, 0.0))
     with mpmath.workdps(digits + 30):
         tolerance = (widths.max() or 1.0) * space.rates[0] * mpmath.mpf(10) ** -digits
         return refined(lambda x: evaluate_mp(rhs, step.point(x, 0.0)), jacobian, state, widths, tolerance)
 
 
-def judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
+def classified(space: AuditSpace, state: Array, totals: int, dimension: int, stable: bool | None) -> ModelEquilibrium:
     """Classify an equilibrium by its eigenvalues.
 
     `totals` is the number of conserved totals, and `dimension` that of the continuum through the point. `stable` is the
     verdict so far, which is dropped if the eigenvalues contradict it.
     """
-    values = eigenvalues(space.slopes(space.step.point(state, 0.0)))
-    values = values[moving(values, 0, totals + dimension)]
+    values = eigenvalues(space.model_jacobian(space.step.point(state, 0.0)))
+    values = values[non_neutral(values, 0, totals + dimension)]
     growth = values.real.max(initial=-np.inf)
     undamped = values[values.real > -_UNDAMPED * np.abs(values)]
     oscillates = len(undamped) > 0 and (np.abs(undamped.real) < _UNDAMPED * np.abs(undamped.imag)).all()
     # Rounding can split a double eigenvalue of 0 into a tiny imaginary pair, which is no centre.
     if stable is None and oscillates and np.abs(values).min() > 1e-6 * space.rates[1]:
-        return Rest(state, not dimension, totals + dimension, None, True)
+        return ModelEquilibrium(state, not dimension, totals + dimension, None, True)
     if not np.isfinite(growth) or (stable is not None and stable != (growth < 0)):
         stable = None
     elif dimension:
         stable = bool(growth < 0) if abs(growth) > 1e-7 * np.abs(values).max() + 1e-12 * space.rates[1] else None
-    return Rest(state, not dimension, totals + dimension, stable)
+    return ModelEquilibrium(state, not dimension, totals + dimension, stable)
 
 
-def moving(values: Array, target: float, neutral: int) -> NDArray[np.intp]:
+def non_neutral(values: Array, target: float, neutral: int) -> NDArray[np.intp]:
     """The indices of the eigenvalues, except the `neutral` ones nearest `target`: 0 for a model, 1 for a step."""
     return np.argsort(np.abs(values - target), axis=-1)[..., neutral:]
 
 
-def displacement(space: Space, state: Array, sizes: Array) -> Array:
+def displacement(space: AuditSpace, state: Array, sizes: Array) -> Array:
     """For each step size in `sizes`, how far one step moves the equilibrium `state`, relative to the state's size.
 
     The result is 0 where the error in `state` explains the move, and NaN where the step is too sensitive to tell.
@@ -154,7 +154,7 @@ def displacement(space: Space, state: Array, sizes: Array) -> Array:
     return shares
 
 
-def variants(space: Space) -> Iterator[Space]:
+def parameter_samples(space: AuditSpace) -> Iterator[AuditSpace]:
     """The space at a few fixed sets of values of its free parameters, since the equilibria depend on the values."""
     count = 0
     for u in np.random.default_rng(0).random((200 if space.free else 0, space.dimensions)):
@@ -167,7 +167,7 @@ def variants(space: Space) -> Iterator[Space]:
     yield from _on_bounds(space)
 
 
-def _on_bounds(space: Space) -> Iterator[Space]:
+def _on_bounds(space: AuditSpace) -> Iterator[AuditSpace]:
     """The space with one parameter on an assumed bound, or just inside it, where few random samples fall."""
     current = space.model.bindings
     for fact in space.region.parameter_conditions:
@@ -178,7 +178,7 @@ def _on_bounds(space: Space) -> Iterator[Space]:
                 yield from itertools.islice(filter(None, tried), 1)
 
 
-def at_values(space: Space, values: Mapping[Expr, float]) -> Space | None:
+def at_values(space: AuditSpace, values: Mapping[Expr, float]) -> AuditSpace | None:
     """The space with its free parameters fixed at `values`, or None if the assumptions or the model forbid them."""
     step, region = space.step, space.region
     point = space.tie({**space.model.bindings, **values})
@@ -189,4 +189,4 @@ def at_values(space: Space, values: Mapping[Expr, float]) -> Space | None:
         varied = at_parameters(step, {p.value: float(point[p]) for p in space.free})
     except InputError:  # At these values, a rate or an initial value is negative.
         return None
-    return Space(varied, Region(h=region.h, given=[fact for fact in region.given if fact not in settled]))
+    return AuditSpace(varied, Region(h=region.h, given=[fact for fact in region.given if fact not in settled]))

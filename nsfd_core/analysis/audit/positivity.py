@@ -8,10 +8,10 @@ import itertools
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
+from nsfd_core.analysis.audit.claims import HAS_SOLUTION, Assumptions, establish, refute, solved
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, failed_run, state_text
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.stepmap import StepMap, one_point, stacked
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
@@ -24,7 +24,7 @@ _LONGEST_RUN = 200  # steps
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that no step makes an unsigned state negative, or has no real value where the model has one."""
-    space, amounts = Space(step, region), unsigned_states(step.model.system)
+    space, amounts = AuditSpace(step, region), unsigned_states(step.model.system)
     if not amounts:
         return ALL_SIGNED
     claims = [step.next[i] >= 0 for i in amounts]
@@ -33,7 +33,7 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         k, system = amounts[failure.number], step.model.system
         name = system.states[k]
         summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
-        if flows := [flow for flow, i in system.overdrafts if i == k]:
+        if flows := [flow for flow, i in system.empty_source_flows if i == k]:
             point = step.point(failure.witness.state.values(), 0.0, failure.witness.t)
             point |= dict(zip(system.p, failure.witness.parameters.values(), strict=True))
             if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
@@ -63,14 +63,14 @@ def a_state(system: System) -> str:
     return "a state that is not signed" if system.signed else "a state"
 
 
-def proved_positive(space: Space) -> Assumptions | None:
+def proved_positive(space: AuditSpace) -> Assumptions | None:
     """Try to prove positivity throughout the space. Return what the proof assumes, or None."""
     step = space.step
     claims = [x >= 0 for x in itertools.compress(step.next, space.unsigned)]
     return _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
 
 
-def negative_run(space: Space) -> Finding | None:
+def negative_run(space: AuditSpace) -> Finding | None:
     """Look for a negative state in runs from the model's initial values.
 
     A run can reach points that the search of single steps skips, such as those at which a rate is negative.
@@ -94,7 +94,7 @@ def negative_run(space: Space) -> Finding | None:
     return None
 
 
-def _by_continuation(space: Space) -> Assumptions | None:
+def _by_continuation(space: AuditSpace) -> Assumptions | None:
     """Prove an implicit step positive, by following the solution of X_next = X + phi*difference as phi grows from 0.
 
     X_next cannot cross 0 if its difference is 0 or more whenever X_next is 0. When the first state reaches 0, the
@@ -104,10 +104,10 @@ def _by_continuation(space: Space) -> Assumptions | None:
     pairs = itertools.compress(zip(step.differences or (), step.next, strict=True), space.unsigned)
     inward = [substitute([d], {x: ZERO})[0] >= 0 for d, x in pairs]
     assumptions = establish(space, inward, nonnegative=(*step.y, *step.next))
-    return None if assumptions is None else (*assumptions, ROOT)
+    return None if assumptions is None else (*assumptions, HAS_SOLUTION)
 
 
-def _without_value(space: Space) -> Witness | None:
+def _without_value(space: AuditSpace) -> Witness | None:
     """Find a step of moderate length that divides by 0 or has no real value, as may happen where a state is 0."""
     step, count = space.step, max(8, min(1000, 1_000_000 // space.step.size))
     u = space.random(count)

@@ -14,8 +14,8 @@ import numpy as np
 from nsfd_core.analysis.audit.counterexamples import between
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
-from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacked
-from nsfd_core.equilibria.matrices import slopes_of
+from nsfd_core.analysis.stepmap import JacobianFunction, Point, StepMap, shape_of, stacked
+from nsfd_core.equilibria.matrices import jacobian_rows
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
@@ -23,7 +23,7 @@ from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
 
-Sampling = Literal["initial", "population", "typical", "scaled", "wide"]  # `Space.points` explains each one.
+Sampling = Literal["initial", "population", "typical", "scaled", "wide"]  # `AuditSpace.points` explains each one.
 
 _LATEST = 1e4  # the latest time that is searched
 _MOST_PULLS = 40  # attempts to bring sampled parameters within the assumptions
@@ -37,7 +37,7 @@ class Region:
         free: The names of the parameters that vary too, or "all".
         h: The smallest and the largest step size.
         given: Comparisons that are assumed to hold.
-        level: The value of the sum of the states, to restrict the check to that level set.
+        total: The value of the sum of the states, to restrict the check to that level set.
         weights: The weights in that sum, if they are not all 1.
         tied: The free parameters that an assumed equality determines, each with its formula in the others.
         parameter_conditions: The comparisons in `given` that hold parameters alone. The model's values meet them.
@@ -46,7 +46,7 @@ class Region:
     free: Iterable[str] = ()
     h: tuple[float, float] | None = None
     given: Sequence[Expr] = ()
-    level: Operand | None = None
+    total: Operand | None = None
     weights: Weights | None = None
     tied: Mapping[Expr, Expr] = dataclasses.field(default_factory=dict)
     parameter_conditions: Sequence[Expr] = ()
@@ -55,7 +55,7 @@ class Region:
 EVERYWHERE = Region()
 
 
-class Space:
+class AuditSpace:
     """A Region for one scheme on one model, with a map onto it from the unit cube, in which the searches work.
 
     The coordinates of the cube are h, t, a common scale of the states, each state, and each free parameter.
@@ -80,37 +80,37 @@ class Space:
         self.fixed = {name: value for name, value in self.model.bindings.items() if name not in self.free}
         self.negative = [name for name in self.free if self.model.bindings[name] < 0]
         self.zero = [name for name in self.free if self.model.bindings[name] == 0]
-        self.level_set_value = None if region.level is None else wrap(region.level)
+        self.level_set_value = None if region.total is None else wrap(region.total)
         self.weights = region.weights or dict.fromkeys(range(len(step.y)), wrap(1).value)
         self.signed = [step.y[i] for i in sorted(system.signed)]
         self.unsigned = np.isin(np.arange(len(step.y)), list(system.signed), invert=True)
         self.dimensions = 3 + len(step.y) + len(self.free)
 
-    def on_level_set(self, weights: Weights, level: Expr | None) -> Space:
+    def on_level_set(self, weights: Weights, level: Expr | None) -> AuditSpace:
         """The part of this space in which the weighted sum of the states equals `level`."""
-        return Space(self.step, dataclasses.replace(self.region, level=level, weights=weights), self.budget)
+        return AuditSpace(self.step, dataclasses.replace(self.region, total=level, weights=weights), self.budget)
 
     @cached_property
     def scales(self) -> Array:
         """For each state, the initial size of its population, which is the group of states that flows connect."""
         start = np.abs(self.model.y0)
         scales = np.empty(len(start))
-        for group in map(list, self.model.system.groups):
+        for group in map(list, self.model.system.populations):
             scales[group] = start[group].sum() or start.sum() or 1.0
         return scales
 
     @cached_property
-    def slopes(self) -> Tangent:
+    def model_jacobian(self) -> JacobianFunction:
         """The Jacobian of the model's right-hand side, as a function of a point."""
-        return self.model.system.remembered("tangent", lambda: Tangent(self.model.system.rhs, self.step.y))
+        return self.model.system.cached("tangent", lambda: JacobianFunction(self.model.system.rhs, self.step.y))
 
     @cached_property
     def rates(self) -> tuple[float, float]:
         """The model's slowest and fastest rate, from its Jacobian's diagonal at the initial state and a full one."""
         states = np.column_stack([self.model.y0, self.scales / len(self.scales)])
         system = self.model.system
-        diagonal = system.remembered(
-            "Jacobian diagonal", lambda: [row.get(i, ZERO) for i, row in enumerate(slopes_of(system.rhs, system.y))]
+        diagonal = system.cached(
+            "Jacobian diagonal", lambda: [row.get(i, ZERO) for i, row in enumerate(jacobian_rows(system.rhs, system.y))]
         )
         found = np.abs(stacked(evaluate(diagonal, self.step.point(states, 0.0)), (2,)))
         found = found[(found > 1e-15) & (found < 1e15)]
@@ -163,7 +163,7 @@ class Space:
         else:
             states = scales * between(shares, 0, 1) * (between(u[2], 1e-3, 1e3) if sampling == "scaled" else 1)
         if sampling == "population":
-            for group in map(list, self.model.system.groups):
+            for group in map(list, self.model.system.populations):
                 states[group] *= scales[group] / np.maximum(states[group].sum(axis=0), 1e-30 * scales[group])
         point = self.step.point(states * signs + 0.0, *self._times(u[1], between(u[0], *self.steps)))
         for name, x in zip(self.free, u[3 + size :], strict=True):

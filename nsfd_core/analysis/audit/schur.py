@@ -11,8 +11,8 @@ from numpy.polynomial.polynomial import polymul, polypow
 from nsfd_core.analysis.audit.claims import Assumptions, all_proved, establish, first_proved
 from nsfd_core.analysis.audit.counterexamples import DIGITS
 from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, refined_equilibrium
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.model_equilibria import ModelEquilibrium, refined_equilibrium
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ONE, ZERO, Expr, const, substitute, symbols_in, total
@@ -62,7 +62,7 @@ def schur_conditions(rows: Matrix) -> list[Expr]:
     return routh_conditions(on_half_plane(rows))
 
 
-def stability_proof(space: Space, points: Sequence[Rest]) -> Assumptions | None:
+def stability_proof(space: AuditSpace, points: Sequence[ModelEquilibrium]) -> Assumptions | None:
     """Try to prove that each equilibrium has the model's stability at every h. Return the assumptions, or None.
 
     The step must be explicit and smooth, with few states. The equilibria must be isolated, with rational coordinates.
@@ -78,7 +78,7 @@ def stability_proof(space: Space, points: Sequence[Rest]) -> Assumptions | None:
     return (*assumptions, "the model's equilibria are " + ", and ".join(places))
 
 
-def _proof_at(space: Space, point: Rest) -> Assumptions | None:
+def _proof_at(space: AuditSpace, point: ModelEquilibrium) -> Assumptions | None:
     step = space.step
     with mpmath.workdps(DIGITS):
         if (root := refined_equilibrium(space, point.state, 300)) is None:
@@ -88,7 +88,7 @@ def _proof_at(space: Space, point: Rest) -> Assumptions | None:
     fixed = [*(equal(f, 0) for f in step.model.system.rhs), *map(equal, step.updates or (), step.y)]
     try:
         claims = substitute(fixed, exact)
-        coefficients = on_half_plane([substitute(row, exact) for row in step.slopes])
+        coefficients = on_half_plane([substitute(row, exact) for row in step.update_jacobian])
     except InputError:  # A formula divides by 0 at the equilibrium.
         return None
     reduced = coefficients[: len(coefficients) - point.neutral]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from nsfd_core.analysis.compare import latex, notes, radius, tables
 from nsfd_core.analysis.compare.reference import checked_auto
 from nsfd_core.analysis.compare.refinement import Refinement
-from nsfd_core.analysis.compare.rows import Row, Trial
+from nsfd_core.analysis.compare.rows import ComparisonRow, Trial
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, located, quoted
@@ -52,7 +52,7 @@ class Comparison:
 
     model: Model
     span: Span
-    rows: list[Row]
+    rows: list[ComparisonRow]
     equilibrium: dict[str, float] | None
     notes: list[str]
     _labels: dict[str, str]
@@ -67,7 +67,7 @@ class Comparison:
         return f"{self.model.name or 'The model'} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
 
     @property
-    def _shown(self) -> list[Row]:
+    def _shown(self) -> list[ComparisonRow]:
         """The rows with each method under its label."""
         rows = ((row, self._labels[row.method]) for row in self.rows)
         return [replace(row, method=name, note=row.note and row.note.replace(row.method, name)) for row, name in rows]

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from nsfd_core.analysis.compare.rows import Row, Trial
+from nsfd_core.analysis.compare.rows import ComparisonRow, Trial
 from nsfd_core.analysis.derive.latex import name_to_latex
 from nsfd_core.expr.numeric import Array
 from nsfd_core.model.spatial.grid import without_cell
@@ -26,7 +26,7 @@ _MARKERS, _DASHES = "os^Dv<>", ("-", "--", "-.", ":")
 Curves = Mapping[str, tuple[Array, Array]]  # times, and states × times
 
 
-def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Sequence[int] | None) -> Figure:
+def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[ComparisonRow], phase: Sequence[int] | None) -> Figure:
     """The whole figure. The solutions shown are those at the largest h or coarsest grid, where schemes differ most."""
     first, worst = next(iter(trials.values())), min(rows, key=lambda row: row.cells or -row.h)
     states, space, h = first.step.model.states, first.step.model.system.space, worst.h
@@ -109,11 +109,15 @@ def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _against_step(
-    axes: Axes, rows: Sequence[Row], styles: Mapping[str, Any], value: Callable[[Row], Any], length: float | None = None
+    axes: Axes,
+    rows: Sequence[ComparisonRow],
+    styles: Mapping[str, Any],
+    value: Callable[[ComparisonRow], Any],
+    length: float | None = None,
 ) -> None:
     """Plot each row's `value` against h, or against dx if the `length` of the domain is given."""
 
-    def size(row: Row) -> float:
+    def size(row: ComparisonRow) -> float:
         return length / row.cells if length and row.cells else row.h
 
     sizes = sorted(set(map(size, rows)))

@@ -7,11 +7,10 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from nsfd_core.analysis.compare.rows import Row
+from nsfd_core.analysis.compare.rows import ComparisonRow
 from nsfd_core.analysis.compare.tables import cells_of
-from nsfd_core.analysis.derive.latex import escape, name_to_latex
+from nsfd_core.analysis.derive.latex import escape, name_to_latex, typeset, with_power_of_ten
 from nsfd_core.analysis.derive.notation import printable, wrapped
-from nsfd_core.analysis.derive.prose import typeset, with_power_of_ten
 
 _LONGEST_CAPTION = 66  # the characters that fit on one line of an article after "Table 1:"
 _MOST_LINES = 28  # the most lines in one table, which leaves room on its page for the notes
@@ -26,7 +25,7 @@ _SIZES = (
 )
 
 
-def as_latex(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
+def as_latex(title: str, rows: Sequence[ComparisonRow], remarks: Sequence[str]) -> str:
     """The comparison as one or more tables. The timings are left out, since they differ from run to run."""
     (header, *body), notes = cells_of(rows, omit=["seconds"])
     caption, _, extrapolated = printable(title).partition(", with Richardson")

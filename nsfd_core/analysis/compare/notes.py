@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.compare.radius import MOST_STATES
 from nsfd_core.analysis.compare.reference import RTOL
-from nsfd_core.analysis.compare.rows import UNTRUSTED, Row
+from nsfd_core.analysis.compare.rows import UNTRUSTED, ComparisonRow
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.numeric import Array
@@ -17,13 +17,13 @@ from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.model import Model
 
 
-def _not_dividing(rows: Sequence[Row], lengths: Sequence[float]) -> str:
+def _not_dividing(rows: Sequence[ComparisonRow], lengths: Sequence[float]) -> str:
     """The step sizes that do not divide all the `lengths`, as text."""
     sizes = dict.fromkeys(row.h for row in rows)
     return listing(f"{h:g}" for h in sizes if not all(math.isclose(x / h, round(x / h)) for x in lengths))
 
 
-def on_columns(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> Iterator[str]:
+def on_columns(span: Span, rows: Sequence[ComparisonRow], on_reference: Iterable[str]) -> Iterator[str]:
     over, order = ("steps, cells and states", " in dx") if rows[0].cells else ("steps and states", "")
     yield (
         f"The error is the largest over all {over}, with each state's error divided by that state's peak. The end "
@@ -40,7 +40,7 @@ def on_columns(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> 
         yield "The drift is the largest relative change in a conserved total."
 
 
-def on_reference(model: Model, rows: Sequence[Row], warning: str | None) -> Iterator[str]:
+def on_reference(model: Model, rows: Sequence[ComparisonRow], warning: str | None) -> Iterator[str]:
     if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
         yield (
             "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
@@ -60,7 +60,9 @@ def on_reference(model: Model, rows: Sequence[Row], warning: str | None) -> Iter
         )
 
 
-def on_radius(model: Model, steps: Sequence[StepMap], rows: Sequence[Row], limit: Array | None) -> Iterator[str]:
+def on_radius(
+    model: Model, steps: Sequence[StepMap], rows: Sequence[ComparisonRow], limit: Array | None
+) -> Iterator[str]:
     """`limit` is the equilibrium at which the radii were taken. Delays and fractional orders get their notes here."""
     if model.system.memory.orders:
         yield _on_fractional_order(rows)
@@ -84,7 +86,7 @@ def on_radius(model: Model, steps: Sequence[StepMap], rows: Sequence[Row], limit
             yield f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states."
 
 
-def _on_fractional_order(rows: Sequence[Row]) -> str:
+def _on_fractional_order(rows: Sequence[ComparisonRow]) -> str:
     orders = []
     for method, group in itertools.groupby(rows, lambda row: row.method):
         ends = [(r.h, e) for r in group if r.status == "ok" and (e := r.end_error) and e > r.end_resolution]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.audit.model_equilibria import moving, unsteady
-from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.listing import sieve
+from nsfd_core.analysis.audit.model_equilibria import non_neutral, why_not_steady
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
+from nsfd_core.analysis.equilibria.listing import EquilibriumSolver
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
@@ -26,12 +26,12 @@ _SETTLED, _EMPTY = 1e-10, 1e-20  # a settled state's relative change; and what c
 
 def limit(model: Model, length: float) -> Array | None:
     """The asymptotically stable equilibrium to which the model converges, or None. `length` is the first span tried."""
-    if len(model.states) > MOST_STATES or unsteady(model):
+    if len(model.states) > MOST_STATES or why_not_steady(model):
         return None
     method = choose_method(model.system, "auto", None, None, 1e-12, None)
     integrator, state = Integrator.of(model.system, method), np.array(model.y0)
-    autonomous = steady(model).model
-    peaks, solver = np.abs(state), sieve(autonomous, InvariantManifold.of(autonomous))
+    autonomous = as_autonomous(model).model
+    peaks, solver = np.abs(state), EquilibriumSolver(autonomous, InvariantManifold.of(autonomous))
     for end in length * 10.0 ** np.arange(_LEGS):
         run = integrator.run(method, np.append(model.p, state), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
         if run.failure:
@@ -40,13 +40,13 @@ def limit(model: Model, length: float) -> Array | None:
         point = np.where(np.abs(state) > _EMPTY * peaks, state, 0.0)
         if (np.abs(run.y[:, 0] - state) <= _SETTLED * np.where(point, np.abs(point), _EMPTY * peaks)).all():
             # A run may also linger beside an unstable equilibrium, or where one has just vanished.
-            for root in solver.settled(point[None], (point != 0) | solver.search.signed):
+            for root in solver.roots_from(point[None], (point != 0) | solver.search.signed):
                 if (np.abs(root - point) <= 1e-6 * peaks).all() and stability(model, root.tolist()).stable:
                     return root
     return None
 
 
-def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
+def is_fixed_point(step: StepMap, point: ArrayLike, h: float) -> bool:
     """Whether `point` is a fixed point of the step, allowing for the rounding error in `point` itself."""
     size = np.abs(point)
     with np.errstate(all="ignore"):
@@ -60,5 +60,5 @@ def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
     # A Patankar step has a special case for a state that is 0, so take the Jacobian just inside the orthant.
     inside = np.where(np.equal(point, 0), 1e-40 * (np.abs(point).max() or 1), point)
     values = eigenvalues(step.jacobian(inside, h))
-    chosen = moving(values, 1, len(InvariantManifold.of(step.model).totals))
+    chosen = non_neutral(values, 1, len(InvariantManifold.of(step.model).totals))
     return np.abs(np.take_along_axis(values, chosen, axis=-1)).max(axis=-1, initial=0)[()]

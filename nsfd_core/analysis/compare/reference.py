@@ -17,7 +17,7 @@ RTOL, CHECK_RTOL = 1e-13, 1e-12
 _SAFETY = 10  # an error is measurable if it is this many times the difference between the two runs
 
 
-class Truth(NamedTuple):
+class ReferenceRun(NamedTuple):
     """The reference solution `y`, as states × times.
 
     A `peak_error` below `resolution` may be the reference's own error. On a grid, each `cells` consecutive states are
@@ -34,7 +34,7 @@ class Truth(NamedTuple):
         return peak_error(y.reshape(count, -1), self.y.reshape(count, -1))
 
 
-Reference = Callable[[Array], Truth]
+Reference = Callable[[Array], ReferenceRun]
 
 
 def peak_error(y: Array, exact: Array) -> float:
@@ -45,23 +45,23 @@ def peak_error(y: Array, exact: Array) -> float:
 
 def cached(reference: Reference) -> Reference:
     """`reference`, computed only once for each array of times."""
-    known: dict[bytes, Truth] = {}
+    known: dict[bytes, ReferenceRun] = {}
     return lambda times: known.get(times.tobytes()) or known.setdefault(times.tobytes(), reference(times))
 
 
-def by_auto(model: Model, span: Span, times: Array, rtol: float) -> Truth:
+def by_auto(model: Model, span: Span, times: Array, rtol: float) -> ReferenceRun:
     """The solution by the method "auto", with no estimate of its resolution. Raises SolveError if the run fails."""
     run = run_with_costs(model, span, times, rtol=rtol)
     if failure := run.failure:
         reason = f"there is no reference to compare with after this time, since {failure.reason}"
         raise SolveError(reason, failure.t, failure.state)
-    return Truth(run.y[: len(model.y0)], 0.0, run.warning)  # further rows hold the parameters that events set
+    return ReferenceRun(run.y[: len(model.y0)], 0.0, run.warning)  # further rows hold the parameters that events set
 
 
 def checked_auto(model: Model, span: Span) -> Reference:
     """The method "auto" at its tightest tolerance, with the resolution estimated from a run at a looser one."""
 
-    def solution(times: Array) -> Truth:
+    def solution(times: Array) -> ReferenceRun:
         tight, loose = (by_auto(model, span, times, rtol) for rtol in (RTOL, CHECK_RTOL))
         return tight._replace(resolution=_SAFETY * max(tight.error(loose.y), RTOL))
 

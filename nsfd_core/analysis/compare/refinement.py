@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.analysis.compare.reference import Reference, Truth, by_auto, cached
-from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial, with_orders
+from nsfd_core.analysis.compare.reference import Reference, ReferenceRun, by_auto, cached
+from nsfd_core.analysis.compare.rows import UNTRUSTED, ComparisonRow, Trial, with_orders
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import along
@@ -92,11 +92,11 @@ class Refinement:
             (size,) = self.model.values_of([parse(text, scope | {"dx": const(width)})])
             return positive(f"at dx = {float(width):g} it", float(size))
 
-    def rows(self, denominator: str | None, richardson: bool) -> tuple[list[Row], dict[str, Trial]]:
+    def rows(self, denominator: str | None, richardson: bool) -> tuple[list[ComparisonRow], dict[str, Trial]]:
         """The rows of the comparison, and each scheme's trial on the coarsest grid."""
         if richardson:
             raise InputError("Richardson's extrapolation halves h alone, so it cannot be used where dx shrinks too.")
-        found: dict[str, list[Row]] = {scheme.name: [] for scheme in self.schemes}
+        found: dict[str, list[ComparisonRow]] = {scheme.name: [] for scheme in self.schemes}
         coarsest = {}
         for count, grid in zip(self.counts, self.grids, strict=True):
             model = self._on_cells(count)
@@ -137,10 +137,10 @@ class Refinement:
             return
         wrong = self._initial_mismatch(models[0])[1]
         if (wrong[1:] & wrong[:-1]).any():
-            yield "That solution does not begin at the initial values, so the errors do not measure the schemes."
+            yield "The given solution does not begin at the initial values, so the errors do not measure the schemes."
         coarse, fine = (self._residual(model) for model in models)
         if not self.model.system.events and ((fine > _MISMATCH) & (fine > 0.8 * coarse)).any():
-            yield "That solution does not seem to solve the model's equations: check its formula."
+            yield "The given solution does not seem to solve the model's equations: check its formula."
 
     def _residual(self, model: Model) -> Array:
         """For each compartment, the exact solution's residual at one time, times the span, relative to the peak."""
@@ -152,7 +152,7 @@ class Refinement:
             residual = np.abs(derivatives - rates).reshape(-1, len(_centres(model))) * (t1 - t0) / np.abs(y).max()
             return np.quantile(residual, 0.95, axis=1)  # ignores the few cells at an end, a kink or a jump
 
-    def notes(self, rows: Sequence[Row]) -> Iterator[str]:
+    def notes(self, rows: Sequence[ComparisonRow]) -> Iterator[str]:
         """The notes on the reference, for the foot of the table."""
         if max(grid.steps for grid in self.grids) > _MOST_TIMES:
             yield f"In a run of more than {_MOST_TIMES} steps, errors are taken at {_MOST_TIMES} evenly spaced steps."
@@ -191,24 +191,24 @@ class Refinement:
     def _by_formula(self, model: Model) -> Reference:
         states = self._exact_states(model)
 
-        def truth(times: Array) -> Truth:
+        def truth(times: Array) -> ReferenceRun:
             y = np.array([np.broadcast_to(u, times.shape) for u in evaluate(states, model.bindings | {TIME: times})])
             for i, k in np.argwhere(~np.isfinite(y))[:1].tolist():
                 raise InputError(
                     f"exact: {model.states[i]} has no finite value at t = {times[k]:g}. Check its formula."
                 )
-            return Truth(y, _ROUNDING, None, len(_centres(model)))
+            return ReferenceRun(y, _ROUNDING, None, len(_centres(model)))
 
         return truth
 
     def _by_finer(self, model: Model) -> Reference:
         self._fine = self._fine or [on_cells(self.model, count) for count in (self.finest, self.finest // 2)]
 
-        def truth(times: Array) -> Truth:
+        def truth(times: Array) -> ReferenceRun:
             fine_y, coarse_y = (_interpolated(fine, self.span, times, _centres(model)) for fine in self._fine)
             # The initial values are known on every grid, and a jump in them cannot be interpolated.
             fine_y[:, times == self.span[0]] = coarse_y[:, times == self.span[0]] = np.array(model.y0)[:, None]
-            found = Truth(fine_y, 0.0, None, len(_centres(model)))
+            found = ReferenceRun(fine_y, 0.0, None, len(_centres(model)))
             return found._replace(resolution=max(_SAFETY * found.error(coarse_y), 10 * _RTOL))
 
         return truth

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nsfd_core.analysis.audit.order import least_order, local_order, observed_orders
-from nsfd_core.analysis.compare.radius import radius, rests_at
+from nsfd_core.analysis.compare.radius import is_fixed_point, radius
 from nsfd_core.analysis.compare.reference import Reference
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.drift import held_totals
+from nsfd_core.integrate.drift import totals_of_run
 from nsfd_core.integrate.integrator import Outcome, Span
 
 BLOWN_UP = 1e3  # a run has blown up if its error is this many times a state's peak
@@ -24,7 +24,7 @@ _RETIMED = 0.2  # seconds; a shorter run is timed again, since compiling may hav
 
 
 @dataclass(frozen=True)
-class Row:
+class ComparisonRow:
     """One line of a `Comparison`: one method at one step size. A figure that does not exist is None.
 
     Attributes:
@@ -68,7 +68,7 @@ class Row:
     resolution: float = 0.0
     end_resolution: float = 0.0
     rests_elsewhere: bool = False
-    plain: Row | None = field(default=None, repr=False)
+    plain: ComparisonRow | None = field(default=None, repr=False)
     cells: int | None = None
 
     @property
@@ -87,7 +87,7 @@ class Trial:
     equilibrium: Array | None = None
     times: Array | None = None
 
-    def rows(self, sizes: Sequence[float], richardson: bool = False) -> list[Row]:
+    def rows(self, sizes: Sequence[float], richardson: bool = False) -> list[ComparisonRow]:
         """A row for each step size, with the order observed between that row and the previous one."""
         plain, extrapolated = [], []
         weight = self._richardson_weight() if richardson else 0.0
@@ -136,9 +136,9 @@ class Trial:
             )
         return 1 / (2**order - 1)
 
-    def _row(self, h: float, run: Outcome, seconds: float) -> Row:
+    def _row(self, h: float, run: Outcome, seconds: float) -> ComparisonRow:
         smallest = float(run.y.min()) if run.y.size else None
-        row = Row(self.step.scheme.name, h, smallest=smallest, seconds=seconds, note=run.warning)
+        row = ComparisonRow(self.step.scheme.name, h, smallest=smallest, seconds=seconds, note=run.warning)
         if failure := run.failure:
             if failure.reason in self.step.stepper.errors or self.step.updates is None:
                 return replace(row, status="stops", note=f"{failure.reason}")
@@ -157,15 +157,15 @@ class Trial:
     def _drift(self, y: Array) -> float | None:
         """The largest change in a conserved total, relative to the initial size of its terms."""
         model = self.step.model
-        totals = [] if model.system.events else held_totals(model, self.step.scheme.name)
+        totals = [] if model.system.events else totals_of_run(model, self.step.scheme.name)
         shares = [np.abs(total.row @ y - total.at(model.y0)).max() / (total.size(model.y0) or 1) for total in totals]
         return finite(max(shares)) if shares else None
 
-    def _with_radius(self, row: Row) -> Row:
+    def _with_radius(self, row: ComparisonRow) -> ComparisonRow:
         step, point = self.step, self.equilibrium
         if point is None or step.has_costly_jacobian or not np.isfinite(step(point, row.h)).all():
             return row
-        if not rests_at(step, point, row.h):
+        if not is_fixed_point(step, point, row.h):
             return replace(row, rests_elsewhere=True)
         return replace(row, radius=finite(radius(step, point, row.h)))
 
@@ -174,11 +174,11 @@ def finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def order_between(a: Row, b: Row) -> float | None:
+def order_between(a: ComparisonRow, b: ComparisonRow) -> float | None:
     if a.error and b.error and all(row.resolved and row.status == "ok" for row in (a, b)):
         return finite(observed_orders([1 / row.cells if row.cells else row.h for row in (a, b)], [a.error, b.error])[0])
     return None
 
 
-def with_orders(rows: list[Row]) -> list[Row]:
+def with_orders(rows: list[ComparisonRow]) -> list[ComparisonRow]:
     return rows[:1] + [replace(row, order=order_between(last, row)) for last, row in zip(rows, rows[1:], strict=False)]

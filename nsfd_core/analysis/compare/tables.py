@@ -7,7 +7,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from nsfd_core.analysis.compare.rows import Row
+from nsfd_core.analysis.compare.rows import ComparisonRow
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.tables.writing import csv_text
 
@@ -16,24 +16,24 @@ def _shown(value: float | None, form: str) -> str:
     return "" if value is None else format(value, form)
 
 
-def _error(row: Row) -> str:
+def _error(row: ComparisonRow) -> str:
     if row.status != "ok" or row.error is None:
         return "" if row.status == "ok" else row.status
     return f"{row.error:.4e}" if row.resolved else f"< {row.resolution:.0e}"
 
 
-def _end_error(row: Row) -> str:
+def _end_error(row: ComparisonRow) -> str:
     if row.status != "ok" or row.end_error is None or not row.resolved:
         return ""
     return f"< {row.end_resolution:.0e}" if row.end_error < row.end_resolution else f"{row.end_error:.4e}"
 
 
-def _radius(row: Row) -> str:
+def _radius(row: ComparisonRow) -> str:
     form = ".6f" if (row.radius or 0) < 1e4 else ".4e"
     return "not a fixed point" if row.rests_elsewhere else _shown(row.radius, form)
 
 
-_COLUMNS: dict[str, Callable[[Row], str]] = {
+_COLUMNS: dict[str, Callable[[ComparisonRow], str]] = {
     "cells": lambda row: _shown(row.cells, "d"),
     "h": lambda row: f"{row.h:g}",
     "plain error": lambda row: _error(row.plain) if row.plain else "",
@@ -48,7 +48,7 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
 }
 
 
-def cells_of(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
+def cells_of(rows: Sequence[ComparisonRow], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
     """The table as text, header first and without its empty columns; and the numbered notes that it refers to."""
     notes = list(dict.fromkeys(row.note for row in rows if row.note))
     columns = {"method": [printable(row.method) for row in rows]}
@@ -58,7 +58,7 @@ def cells_of(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[s
     return list(map(list, table)), [f"({k}) {note[0].upper()}{note[1:]}" for k, note in enumerate(notes, 1)]
 
 
-def as_text(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
+def as_text(title: str, rows: Sequence[ComparisonRow], remarks: Sequence[str]) -> str:
     table, notes = cells_of(rows)
     align = ["left", *["right"] * (len(table[0]) - 1)]
     lines = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True).splitlines()

@@ -96,7 +96,7 @@ class NsfdWriter:
         values = dict(self.stages.denominators)
         for invariant in exact_totals(self.piece) if self.given is None else ():
             values[self.stages.phi[min(invariant.weights)]] = (exp(invariant.rate * H) - 1) / invariant.rate
-        formulas = (self.write.equality(phi, self.system.shown(x)) for phi, x in values.items())
+        formulas = (self.write.equality(phi, self.system.as_written(x)) for phi, x in values.items())
         return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size."
 
     def sections(self) -> Iterator[str]:
@@ -106,11 +106,11 @@ class NsfdWriter:
         yield from self.difference_equations()
 
     def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
-        return self.write.define((left, self.system.shown(right)) for left, right in rows)
+        return self.write.define((left, self.system.as_written(right)) for left, right in rows)
 
     def shown(self, flow: Flow) -> Flow:
         """The flow with its rate as the user wrote it."""
-        return Flow(flow.sources, flow.targets, self.system.shown(flow.rate))
+        return Flow(flow.sources, flow.targets, self.system.as_written(flow.rate))
 
     def listed(self, terms: Iterable[FlowTerm]) -> str:
         return self.write.flows(self.shown(term.flow) for term in terms)
@@ -130,7 +130,7 @@ class NsfdWriter:
         write, flows = self.write, [self.shown(flow) for flow in self.piece.balanced_flows]
         unpaired = dict.fromkeys(flow for flow in flows if self.stages.paired and not (flow.sources and flow.targets))
         yield write.heading("Flows")
-        origin = self.origin(any(flow.reversible and not flow.either_way for flow in self.piece.flows))
+        origin = self.origin(any(flow.reversible and not flow.only_signed for flow in self.piece.flows))
         yield write.paragraph(f"{origin} {FLOW_LINES}")
         if len(unpaired) < len(flows):
             yield write.flows(flow for flow in flows if flow not in unpaired)
@@ -147,15 +147,15 @@ class NsfdWriter:
             yield write.paragraph("The model conserves each total below, and so does the scheme.")
             yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
         yield write.paragraph(POPULATION if self.given is None else ALL_GIVEN)
-        for states in piece.groups if self.given is None else ():
+        for states in piece.populations if self.given is None else ():
             invariant, size, phi = invariants.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
             subject, plain = f"The total of the population {write.inline(size)}", "so its denominator is the step size."
             if invariant is None or invariant.conserved:
                 behaviour = "is constant" if invariant else "obeys no linear equation with constant coefficients"
                 yield write.paragraph(f"{subject} {behaviour}, {plain}")
                 continue
-            rate = self.system.shown(invariant.rate)
-            rows = [(write.rate_of(size), self.system.shown(invariant.inflow) - rate * size)]
+            rate = self.system.as_written(invariant.rate)
+            rows = [(write.rate_of(size), self.system.as_written(invariant.inflow) - rate * size)]
             if invariant in exact:
                 yield write.paragraph(
                     f"{subject} obeys a linear equation, which the scheme solves exactly with the denominator below. "
@@ -254,7 +254,7 @@ def invariant_guarantee(system: System) -> str:
     stop = " The model has a flow that continues when its source is empty: a run stops with an error where that flow "
     stop += "would make a state negative."
     claims = filter(None, [positivity(system), "each step preserves every linear invariant."])
-    return "; ".join(claims) + stop * bool(system.overdrafts)
+    return "; ".join(claims) + stop * bool(system.empty_source_flows)
 
 
 def equilibria(system: System, write: Plain, claims: str) -> Iterator[str]:
@@ -315,7 +315,7 @@ def breakpoints(system: System, write: Plain) -> Iterator[str]:
             "on time has one value throughout a step, and is evaluated inside the step."
         )
     if system.events:
-        what = "states and parameters" if system.settable else "states"
+        what = "states and parameters" if system.event_parameters else "states"
         yield write.paragraph(f"A step is shortened to end at each event, which then sets the {what} that it names.")
     if numbers := sorted({system.number_of(k) + 1 for k, event in enumerate(system.events) if event.when}):
         yield write.paragraph(

@@ -9,7 +9,7 @@ from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, Expr, H, symbol, total
-from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.declaration import constant_totals
 from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import demands_on, flow_terms, least_allowed, net_rates
 from nsfd_core.schemes.step import next_state
@@ -54,7 +54,9 @@ class FractionalWriter:
         gamma = f" and {write.formula(_GAMMA[self.latex])} is the gamma function" * (self.method == "nsfd")
         return {
             "Denominator": f"{formulas}, where {write.inline(H)} is the step size{gamma}.",
-            derivation.GUARANTEE: derivation.flow_guarantee(self.system, write, self.given, kept_totals(self.system)),
+            derivation.GUARANTEE: derivation.flow_guarantee(
+                self.system, write, self.given, constant_totals(self.system)
+            ),
         }
 
     def sections(self) -> Iterator[str]:
@@ -73,7 +75,7 @@ class FractionalWriter:
         yield from derivation.definitions(system, write, system.rhs)
         yield write.heading("Flows")
         yield write.paragraph(derivation.FLOW_LINES)
-        yield write.flows(flow.at_rate(system.shown(flow.rate)) for flow in system.piecewise.balanced_flows)
+        yield write.flows(flow.at_rate(system.as_written(flow.rate)) for flow in system.piecewise.balanced_flows)
         yield from self.memory()
         yield from self.step()
 
@@ -114,10 +116,10 @@ class FractionalWriter:
             for i, asked in demands_on({term: term.flow.rate for term in reactions}).items():
                 a = self.orders[i]
                 allowed[i] = means[i] / (means[i] ** (1 / a) + (phi[i] * total(asked.values())) ** (1 / a)) ** a
-            yield write.define((weights[term], system.shown(least_allowed(allowed, term))) for term in reactions)
+            yield write.define((weights[term], system.as_written(least_allowed(allowed, term))) for term in reactions)
             yield write.paragraph("With these weights,")
         rows = zip(following, means, phi, net_rates(rates, len(means)), strict=True)
-        yield write.define(((new - mean) / length, system.shown(rhs)) for new, mean, length, rhs in rows)
+        yield write.define(((new - mean) / length, system.as_written(rhs)) for new, mean, length, rhs in rows)
         if capped:
             yield write.paragraph(
                 f"Each weight {listing(write.inline(weights[term]) for term in capped)} belongs to a flow that "

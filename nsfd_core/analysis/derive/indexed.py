@@ -11,7 +11,7 @@ from nsfd_core.analysis.derive.indices import domain, name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.transport import HARMONIC_MEAN, MEANINGS
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import TIME, Expr, H, const, exp, exprel, symbol, total, variation, walk
+from nsfd_core.expr.graph import TIME, Expr, H, const, dependence_on, exp, exprel, symbol, total, walk
 from nsfd_core.expr.strata import Family
 from nsfd_core.model.reading.arrows import Arrow
 from nsfd_core.schemes.patankar import FlowTerm
@@ -51,7 +51,7 @@ class IndexedModelWriter(ModelWriter):
 
     def start_step(self) -> None:
         """Tell the notation which names change during a run, so that LaTeX can mark them with the step's number."""
-        scope, varies = self.system.scope, variation([TIME, *self.system.y])
+        scope, varies = self.system.scope, dependence_on([TIME, *self.system.y])
         meanings = {name: scope[name] for name in self.model.heads.parameters if name in scope}
         members = {name: x.members.flat if isinstance(x, Family) else [x] for name, x in meanings.items()}
         self.write.start_step(symbol(name) for name, values in members.items() if any(map(varies, values)))
@@ -191,5 +191,5 @@ class NsfdRulesWriter:
             "report has every equation. Writing the model as flows, if it is not, often gives an indexed form."
         )
         yield from derivation.weighting_rule(self.system, write)
-        rules = [derivation.REACTIONS, *[derivation.CAPPED] * bool(self.system.overdrafts)]
+        rules = [derivation.REACTIONS, *[derivation.CAPPED] * bool(self.system.empty_source_flows)]
         yield from map(write.paragraph, rules + [_DENOMINATORS] * (self.given is None))

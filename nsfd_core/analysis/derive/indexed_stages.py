@@ -11,8 +11,8 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
+from nsfd_core.analysis.derive.indexed_model import Equation, IndexedModel
 from nsfd_core.analysis.derive.indices import NoIndexedForm, at_stage, domain, name_of, only_if, read_at, summed_into
-from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.analysis.derive.paired_terms import PairedTerms
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.transport import Transport
@@ -137,7 +137,7 @@ class IndexedStages(Stages):
             ends = [Equation(y, self.after.get(new, ZERO)) for y, new in zip(self.y, self.next, strict=True)]
             pairs.append((ends, [expanded.after[new] for new in expanded.next]))
         for rows, expected in pairs:
-            self.model.check(rows, [self.model.system.shown(rhs) for rhs in fold(expected, rebuild, known)])
+            self.model.check(rows, [self.model.system.as_written(rhs) for rhs in fold(expected, rebuild, known)])
 
     def _declare_values(self, left: Expr, members: Sequence[Expr]) -> None:
         """Record the expanded model's expression for each member of the symbol or pick `left`."""
@@ -150,7 +150,7 @@ class IndexedStages(Stages):
         """The symbol or pick of the denominator of `state`. `decay` has the rate in each exact total's equation."""
         model = self.model
         rates = [decay.get(i, ZERO) for i in model.places(state)]
-        value = model.system.shown(given or H * exprel(rates[0] * H))
+        value = model.system.as_written(given or H * exprel(rates[0] * H))
         alike = given is not None or len(set(rates)) == 1
         value = model.with_indices(value, ZERO if alike else state)
         if value not in self.denominators.values():

@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, variation
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, dependence_on, fold
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
@@ -256,7 +256,7 @@ class Latex(Plain):
             )
 
     def start_step(self, moving: Iterable[Expr] = ()) -> None:
-        moves, self._outside_step = variation([TIME, *self.system.y, *moving]), self.letters
+        moves, self._outside_step = dependence_on([TIME, *self.system.y, *moving]), self.letters
         for node, name in self.letters.items():
             if moves(node):
                 self.names[node] = _raised(name, self.index)

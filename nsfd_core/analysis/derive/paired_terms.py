@@ -11,10 +11,10 @@ import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+from nsfd_core.analysis.derive.indexed_model import Equation, IndexedModel
 from nsfd_core.analysis.derive.indices import NoIndexedForm, at_stage, atoms, renamed, summed, unused_index
-from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.expr.graph import ZERO, Expr, maximum, substitute, total, walk, where
-from nsfd_core.expr.signs import by_sign, nonnegative, per_head
+from nsfd_core.expr.signs import by_sign, nonnegative, per_capita
 from nsfd_core.expr.strata import Index, Item
 from nsfd_core.expr.templates import free_indices
 from nsfd_core.model.algebra.terms import Expander, Product
@@ -104,7 +104,9 @@ class PairedTerms:
         """The term with its weight, or None if it has no single source and its parts must be weighted separately."""
         model, left, (term,) = self.model, place.left, substitute([masked], back)
         states = [mask for mask in atoms(masked) if model.is_state(back[mask])]
-        per_unit = {back[y]: substitute([s], back)[0] for y in states if nonnegative(y) and (s := per_head(masked, y))}
+        per_unit = {
+            back[y]: substitute([s], back)[0] for y in states if nonnegative(y) and (s := per_capita(masked, y))
+        }
         possible = [*sorted(per_unit, key=lambda y: y is not left), ZERO]
         source = self._source(term, possible + [_SPLIT] * (left in per_unit and not nonnegative(masked)), place)
         if source is not _SPLIT:
@@ -136,7 +138,10 @@ class PairedTerms:
         for i, k in place.effective.items():
             for written, *members in zip(*(column[k] for column in columns), strict=True):
                 if isinstance(written, Expr) and written is not ZERO:
-                    (member,), member_of = model.system.held([written]), dict(zip(states, members, strict=True))
+                    (member,), member_of = (
+                        model.system.freeze_switches([written]),
+                        dict(zip(states, members, strict=True)),
+                    )
                     known_sign = ZERO in (by_sign(member) or ())
                     if holders := self._sources_of(i, member, known_sign):
                         suitable = [y for y in states if all(member_of[y] in sources for sources in holders)]
@@ -160,7 +165,7 @@ class PairedTerms:
         The list is empty if the term cancels against another, or was split by sign into an inflow and an outflow.
         """
         known, y = self.sources(i), self.model.system.y[i]
-        if not known_sign and (rate := per_head(member, y)) and known.keys() & self.expand(maximum(rate, 0) * y):
+        if not known_sign and (rate := per_capita(member, y)) and known.keys() & self.expand(maximum(rate, 0) * y):
             return []
         pairs = ((known[product], number > 0) for product, number in self.expand(member).items() if product in known)
         return [[y for y, adds in sources.items() if adds == added] or sources for sources, added in pairs]

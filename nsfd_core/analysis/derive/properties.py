@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nsfd_core.analysis.audit.checks import CHECKS
-from nsfd_core.analysis.audit.model_equilibria import rest_points, unsteady
-from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.model_equilibria import equilibria_of, why_not_steady
+from nsfd_core.analysis.audit.region import EVERYWHERE, AuditSpace, Region
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
@@ -96,7 +96,7 @@ def _property(step: StepMap, name: str) -> Property:
         return Property("not-applicable", f"{_COULD_NOT_RUN} {error}")
     if finding.status != "fails" or name == "stability":
         return Property(finding.status, finding.summary, finding.details.get("h"))
-    low = Space(step, EVERYWHERE).steps[0]
+    low = AuditSpace(step, EVERYWHERE).steps[0]
     always = CHECKS[name](step, Region(h=(low, 10 * low))).status == "fails"
     return Property("fails", finding.summary, 0.0 if always else None)
 
@@ -132,4 +132,4 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
 
 
 def _has_centre(step: StepMap) -> bool:
-    return not unsteady(step.model) and any(rest.centre for rest in rest_points(Space(step, EVERYWHERE)))
+    return not why_not_steady(step.model) and any(rest.centre for rest in equilibria_of(AuditSpace(step, EVERYWHERE)))

@@ -9,23 +9,23 @@ import numpy as np
 from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter, SchemeWriter, breakpoints, delays
 from nsfd_core.analysis.derive.fractional import FractionalWriter
 from nsfd_core.analysis.derive.indexed import IndexedModelWriter, IndexedNsfdWriter, NsfdRulesWriter
+from nsfd_core.analysis.derive.indexed_model import IndexedModel
 from nsfd_core.analysis.derive.indexed_stages import IndexedFlows, IndexedStages
 from nsfd_core.analysis.derive.indices import NoIndexedForm
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.locally_exact import LocallyExactWriter
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.outline import IndexedModel
 from nsfd_core.analysis.derive.pesn import PesnWriter
 from nsfd_core.analysis.derive.properties import MOST_STATES, Verdict, judge
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.errors import InputError, unknown
-from nsfd_core.expr.graph import TIME, H, building
+from nsfd_core.expr.graph import TIME, H, gc_paused
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.routines import written_out
 from nsfd_core.lazy import lazy
 from nsfd_core.model.files import as_model
-from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.declaration import refuse_memory
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.model.reading.indexed_form import read_indexed_form
 from nsfd_core.schemes import pesn
@@ -125,7 +125,7 @@ class Derivation:
             >>> round(sum(module["step"](0.0, module["START"], 0.1)), 6)
             1.0
         """
-        refuse(self.model.system, "derive --python", "Use --latex, or text.")
+        refuse_memory(self.model.system, "derive --python", "Use --latex, or text.")
         return python_source(self.model, self.method, self.denominator)
 
     def as_dict(self) -> dict[str, Any]:
@@ -160,7 +160,7 @@ class Derivation:
 
     def _report(self, notation: type[Plain]) -> str:
         system, verdict = self.model.system, self._verdict
-        with building():
+        with gc_paused():
             writer = self._writer(notation)
             write = writer.write
             summary = {"Scheme": f"{self.method}, {self._description(write)}.", **writer.summary()}
@@ -261,10 +261,10 @@ def derive(
         if system.lags:
             raise InputError('no fixed-step scheme takes both delays and Caputo derivatives. Use solve with "auto".')
         if method not in _CAPUTO_DESCRIPTIONS:
-            refuse(system, asked, 'Use "nsfd" or "grunwald-letnikov".')
+            refuse_memory(system, asked, 'Use "nsfd" or "grunwald-letnikov".')
         return Derivation(model, method, denominator)
     if method != "nsfd":
-        refuse(system, asked, 'Use "nsfd".')
+        refuse_memory(system, asked, 'Use "nsfd".')
     method = "nsfd" if method == "grunwald-letnikov" else method  # They differ only for Caputo derivatives.
     if method not in _DESCRIPTIONS:
         raise InputError(f"{unknown('derived method', method, _DESCRIPTIONS)} To check any other scheme, use audit.")

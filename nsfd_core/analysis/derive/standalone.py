@@ -23,12 +23,12 @@ from nsfd_core.expr.graph import (
     TIME,
     Expr,
     H,
-    building,
+    dependence_on,
     fold,
+    gc_paused,
     substitute,
     symbol,
     symbols_in,
-    variation,
     walk,
 )
 from nsfd_core.expr.numeric import evaluate
@@ -140,7 +140,7 @@ class _Body:
         return symbol(f"{name}()")
 
 
-@building()
+@gc_paused()
 def python_source(model: Model, method: str = "nsfd", denominator: str | None = None) -> str:
     """The source of the module, with a function `step` and one function for each event."""
     system, step = model.system, SCHEMES[method].step(model.system.piecewise, denominator)
@@ -247,7 +247,7 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     updates = final(step.updates or ())
     wanted = {node: f"{names[y]}_next" for y, node in zip(system.y, updates, strict=True) if node.args}
     wanted |= dict(zip(final(labels), labels.values(), strict=True))
-    is_open = variation(symbols_in(*(check.condition for check in step.errors)))
+    is_open = dependence_on(symbols_in(*(check.condition for check in step.errors)))
     errors = [check for check in step.errors if is_open(check.condition) or evaluate([check.condition], {})[0]]
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))

@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from nsfd_core.analysis.derive.indexed_model import Equation, IndexedModel
 from nsfd_core.analysis.derive.indices import atoms, mapped, name_of, place, read_at, renamed
-from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.expr.graph import ZERO, Expr, const, where
 from nsfd_core.expr.strata import Item
 from nsfd_core.expr.templates import free_indices, replaced
@@ -22,7 +22,7 @@ from nsfd_core.model.spatial.transport import (
     diffusion_of,
     face_diffusion,
     harmonic_mean,
-    paces_across,
+    transfer_rates,
 )
 
 HARMONIC_MEAN = "hmean"
@@ -76,7 +76,7 @@ class Transport:
         return {key: value for key, value in table.items() if name_of(self.model.named(key)) == name_of(state)}
 
     def _put_in(self, lines: dict[str, Any]) -> dict[str, Any]:
-        return {key: self.model.form.put_in(x) if isinstance(x, Expr) else x for key, x in lines.items()}
+        return {key: self.model.form.fold_constants(x) if isinstance(x, Expr) else x for key, x in lines.items()}
 
     def _declared(self, letter: str, state: Expr, members: list[Expr]) -> Expr:
         """A name for a coefficient that has no single formula, but a value for each member of `state`."""
@@ -155,7 +155,7 @@ class Transport:
     def _arrows(self, state: Expr) -> Iterator[Arrow]:
         (face, c), d = self._diffusion(state), self._coefficient("drift", "d", state)
         drift = self._on_face("df", state, d, lambda other: (d + renamed(d, {self.cell: other})) / 2)
-        right, left = map(self._named, "rl", (state, state), paces_across(self.width, face, drift, 1))
+        right, left = map(self._named, "rl", (state, state), transfer_rates(self.width, face, drift, 1))
         onward = renamed(state, {self.cell: Item(self.cell, 1)})
         yield _arrow(state, onward, right * state)
         yield _arrow(onward, state, left * onward)
@@ -174,11 +174,11 @@ class Transport:
     def _boundary(self, state: Expr, end: Expr, side: int, value: Expr | str, c: Expr, d: Expr) -> list[Arrow]:
         """The flows out of and into the cell `end`, on the left (`side` 0) or right, for a fixed value or outflow."""
         if isinstance(value, str):  # Only drift crosses an outflow boundary, and it brings in the cell's own value.
-            beyond, rates = end, [*paces_across(self.width, ZERO, read_at(d, state, end), 1)]
+            beyond, rates = end, [*transfer_rates(self.width, ZERO, read_at(d, state, end), 1)]
         else:
             x, written = const((self.space.left, self.space.right)[side]), self.space.written_out(value, self.cell)
             beyond = read_at(mapped(written, lambda a: x if a.op == "pick" and name_of(a) == "x" else a), state, end)
-            rates = [*paces_across(self.width, read_at(c, state, end), read_at(d, state, end), 2)]
+            rates = [*transfer_rates(self.width, read_at(c, state, end), read_at(d, state, end), 2)]
             rates = [self._named(letter, state, rate) for letter, rate in zip(("re", "le"), rates, strict=True)]
         return [_arrow(end, None, rates[1 - side] * end), _arrow(None, end, rates[side] * beyond)]
 

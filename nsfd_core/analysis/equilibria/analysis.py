@@ -18,8 +18,8 @@ from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_g
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
 from nsfd_core.analysis.equilibria.stability_changes import stability_changes
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import building, walk
-from nsfd_core.expr.settling import INFINITY
+from nsfd_core.expr.folding import INFINITY
+from nsfd_core.expr.graph import gc_paused, walk
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.invariants.at_values import Invariants
@@ -30,7 +30,7 @@ from nsfd_core.storage import PathLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from nsfd_core.analysis.lyapunov.report import OfModel
+    from nsfd_core.analysis.lyapunov.report import GlobalStability
 
 _LARGEST = 1e290
 
@@ -126,7 +126,7 @@ class Analysis:
     ) -> None:
         """`scope` asks for global stability. It holds `for_all` and the assumptions."""
         self.model, self._sensitivity, self._varied, self._scope = model, sensitivity, varied, scope
-        with building():
+        with gc_paused():
             check_rates(model, 0.0)
             with located(model.source or "the model"):
                 _check_defined(model)
@@ -180,7 +180,7 @@ class Analysis:
             >>> "equilibrium" in analyse("examples/seir.toml").latex()
             True
         """
-        from nsfd_core.analysis.lyapunov.paper import as_latex
+        from nsfd_core.analysis.lyapunov.theorem_text import as_latex
 
         changes = self.stability_changes or ()
         return as_latex(self.model, self._next_generation, self._listed, self._global.theorem, changes)
@@ -312,10 +312,10 @@ class Analysis:
         return stability_changes(self.model, self._listed)
 
     @cached_property
-    def _global(self) -> OfModel:
-        from nsfd_core.analysis.lyapunov.report import OfModel
+    def _global(self) -> GlobalStability:
+        from nsfd_core.analysis.lyapunov.report import GlobalStability
 
-        return OfModel(self.model, *(self._scope or (False, ())))
+        return GlobalStability(self.model, *(self._scope or (False, ())))
 
     @cached_property
     def _diagram(self) -> Diagram | None:

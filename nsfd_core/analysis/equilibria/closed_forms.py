@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals, start_of
-from nsfd_core.analysis.proof.field import Field, Scalar
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals, initial_formulas
+from nsfd_core.analysis.proof.field import RationalField, Scalar
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, Factor, OutOfWork, TooLarge
 from nsfd_core.errors import InputError
@@ -35,14 +35,14 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
     `tied` gives parameters that are to be written in terms of the others.
     """
     numeric = model.system.has_memory and any(i.inlined for i in first_integrals(model).values())
-    model = at_rest(model) if model.system.has_memory else model
+    model = equivalent_ode(model) if model.system.has_memory else model
     system = model.system
     formulas = {i: ZERO for i, x in enumerate(state) if not x}
     unknowns = {y: x for y, x in zip(system.y, state, strict=True) if x}
-    totals = [weighted_sum(w, system.y) - weighted_sum(w, start_of(model)) for w in system.conserved]
+    totals = [weighted_sum(w, system.y) - weighted_sum(w, initial_formulas(model)) for w in system.conserved]
     try:
         equations = with_numbers([*system.rhs, *totals], {system.y[i]: ZERO for i in formulas} | dict(tied or {}))
-        field = Field(model.bindings | unknowns, Budget(WORK), accuracy=1e-10)
+        field = RationalField(model.bindings | unknowns, Budget(WORK), accuracy=1e-10)
         found = _solved(field, equations, list(unknowns)) if len(unknowns) <= _MOST_STATES and not numeric else {}
     except (InputError, OutOfWork, TooLarge, ArithmeticError):
         return formulas
@@ -53,7 +53,7 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
     return dict(sorted(formulas.items()))
 
 
-def _solved(field: Field, equations: list[Expr], unknowns: list[Expr]) -> dict[Expr, Expr]:
+def _solved(field: RationalField, equations: list[Expr], unknowns: list[Expr]) -> dict[Expr, Expr]:
     """Eliminate one unknown at a time from an equation that is linear in it. The last may solve a quadratic."""
     remaining, todo, solved = [field.of(f) for f in equations], list(unknowns), list[tuple[Expr, Scalar]]()
     hidden = symbols_in(*(node for node in field.symbols if node.args))  # symbols inside a function such as exp
@@ -86,7 +86,7 @@ def _quadratic_root(coefficients: list[Scalar], value: float) -> Expr:
     return ((-b).expr + (radical if value > float(-b / a) / 2 else -radical)) / (a * 2).expr
 
 
-def _vanishing_factor(field: Field, equation: Scalar) -> Factor:
+def _vanishing_factor(field: RationalField, equation: Scalar) -> Factor:
     """The shortest factor of `equation` that is 0 at the numerical equilibrium."""
     factors = [factor for factor, n in field.split(equation.q).factors.items() if n > 0 and not field.sampled(factor)]
     if not factors:

@@ -15,18 +15,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals
 from nsfd_core.analysis.equilibria.large_spectra import Values
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.memory_spectra import Spectra, matignon_growth
 from nsfd_core.analysis.equilibria.stability import jacobian_at
-from nsfd_core.equilibria.balance import Balance, Face
-from nsfd_core.equilibria.matrices import matrix_function, slopes_of
+from nsfd_core.equilibria.balance import Face, LogBalance
+from nsfd_core.equilibria.matrices import jacobian_rows, matrix_function
 from nsfd_core.errors import InputError
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import Expr, const, symbols_in, total
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.settling import put_in
-from nsfd_core.model.algebra.shared_sums import expand_sides
+from nsfd_core.model.algebra.shared_sums import expand_rhs
 from nsfd_core.model.invariants.linear import conserved_totals, weighted_sum
 from nsfd_core.model.model import Model
 
@@ -70,14 +70,14 @@ class Continuation:
         system, self.stops = model.system, stops
         self.span, unknowns = stops[-1] - stops[0], (*system.y, system.p[k])
         others = {name: value for name, value in model.bindings.items() if name is not system.p[k]}
-        rhs = put_in(system.rhs, others)
-        totals = max(system.conserved, conserved_totals(expand_sides(rhs, system.y)[0]), key=len)
-        initial = put_in((model.starts.get(i, const(x)) for i, x in enumerate(model.y0)), others)
+        rhs = fold_constants(system.rhs, others)
+        totals = max(system.conserved, conserved_totals(expand_rhs(rhs, system.y)[0]), key=len)
+        initial = fold_constants((model.starts.get(i, const(x)) for i, x in enumerate(model.y0)), others)
         equations = rhs + [weighted_sum(w, system.y) - total(n * initial[i] for i, n in w.items()) for w in totals]
         signed = _typical_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
-        self.balance = Balance(equations, unknowns, signed)
+        self.balance = LogBalance(equations, unknowns, signed)
         self.manifold = InvariantManifold.through(model, rhs, totals)
-        self.jacobian = matrix_function(slopes_of(rhs, system.y), len(rhs), unknowns)
+        self.jacobian = matrix_function(jacobian_rows(rhs, system.y), len(rhs), unknowns)
         self.scale = max(map(abs, model.y0)) or 1.0
         self.unresolved: list[float] = []
         self._visited: dict[float, list[Array]] = collections.defaultdict(list)
@@ -218,7 +218,7 @@ class ContinuationWithMemory(Continuation):
                 "varying an order is not supported where a closed population has states of different orders, since "
                 "its equilibria jump where two orders become equal. Give its states one order."
             )
-        super().__init__(at_rest(model, name), k, stops)
+        super().__init__(equivalent_ode(model, name), k, stops)
         self.model, self.k, self.width = model, k, width
         self._spectra = Spectra(model, name, _MOST_UNKNOWNS, width)
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.bifurcations import AnalysedCurve, Bifurcation
 from nsfd_core.analysis.equilibria.continuation import Continuation, ContinuationWithMemory
-from nsfd_core.analysis.equilibria.first_integrals import at_rest
-from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode
 from nsfd_core.analysis.equilibria.listing import Equilibria, zeros
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.errors import InputError, listing, located
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import gc_paused
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.integrate.inputs import check_rates
@@ -80,7 +80,7 @@ class Diagram(NamedTuple):
     notes: list[str]
 
 
-@building()
+@gc_paused()
 def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Diagram:
     """The diagram over the range `varied`. `plain()` gives the equilibria at the model's own parameter value."""
     name, low, high, size = varied
@@ -90,7 +90,7 @@ def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Dia
     stops = np.append(np.linspace(values[:-1], values[1:], parts, endpoint=False).T, high).tolist()
     stops = sorted({*stops, 0.0}) if low < 0 < high else stops
     middle = stops[len(stops) // 2]
-    autonomous, simplified = steady(model.replace({name: middle or stops[len(stops) // 2 + 1]}))
+    autonomous, simplified = as_autonomous(model.replace({name: middle or stops[len(stops) // 2 + 1]}))
     known = {}
     if low <= (current := model.parameters[name]) <= high and current:
         current = next((stop for stop in stops if math.isclose(stop, current, rel_tol=1e-14)), current)
@@ -103,7 +103,7 @@ def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Dia
     return Diagram(name, values.tolist(), tracer.at(values, found), tracer.branches(), found, notes)
 
 
-@building()
+@gc_paused()
 @np.errstate(all="ignore")
 def changes_of_stability(
     model: Model, name: str, stops: list[float]
@@ -175,7 +175,7 @@ class _Tracer:
             return
         self._searched.add(value)
         try:
-            model = at_rest(self.model.replace({self.name: value}))
+            model = equivalent_ode(self.model.replace({self.name: value}))
         except InputError:  # an initial value that depends on the parameter is negative here
             return
         manifold = InvariantManifold.of(model)

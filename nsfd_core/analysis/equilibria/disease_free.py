@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.frozen_model import with_system
+from nsfd_core.analysis.equilibria.autonomous import with_system
 from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.equilibria.matrices import LARGE, matrix_function, slopes_of
-from nsfd_core.equilibria.search import counters
+from nsfd_core.equilibria.matrices import LARGE, jacobian_rows, matrix_function
+from nsfd_core.equilibria.search import cumulative_states
 from nsfd_core.errors import listing, quoted
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.settling import put_in
 from nsfd_core.graphs import reachable
 from nsfd_core.model.infections import infects, unlisted_infections
 from nsfd_core.model.model import Model
@@ -54,10 +54,10 @@ class DiseaseFree:
 
     def __init__(self, full: System) -> None:
         self.full = full
-        uninfected = put_in(full.rhs, {full.y[i]: 0 for i in full.infected})
+        uninfected = fold_constants(full.rhs, {full.y[i]: 0 for i in full.infected})
         self._arrivals = {i: uninfected[i] for i in full.infected if uninfected[i] is not ZERO}
         self._arriving = as_function(exact_zeros(self._arrivals.values(), full.p), (*full.y, *full.p))
-        self.cumulative = [i for i in counters(full) if uninfected[i] is not ZERO]
+        self.cumulative = [i for i in cumulative_states(full) if uninfected[i] is not ZERO]
         constant = {*full.infected, *self.cumulative}
         rhs = tuple(ZERO if i in constant else f for i, f in enumerate(uninfected))
         self.system = System(full.states, full.parameters, rhs)
@@ -71,11 +71,11 @@ class DiseaseFree:
 
         self._unlisted, infected = unlisted_infections(full), [full.y[i] for i in full.infected]
         if self._unlisted:
-            rows = slopes_of(self._unlisted.values(), infected)
+            rows = jacobian_rows(self._unlisted.values(), infected)
             self._unlisted_jacobian = matrix_function(rows, len(infected), full.y, full.p, len(infected) > LARGE)
 
         self._moving = [i for i, f in enumerate(rhs) if f is not ZERO]
-        rows = slopes_of([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
+        rows = jacobian_rows([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
         self._linear = symbols_in(*(entry for row in rows for entry in row.values())).isdisjoint(full.y)
         extended = [row | {len(rows): rhs[i]} for i, row in zip(self._moving, rows, strict=True)]
         self._jacobian_and_rhs = matrix_function(extended, len(rows) + 1, full.y, full.p)
@@ -124,10 +124,10 @@ class DiseaseFree:
         full = self.full
         filled = np.where(initial > 0, initial, 1e-3 * initial.max())
         filled[list(full.infected)] = 0
-        rates = full.remembered("rates of flows", lambda: as_function([f.rate for f in full.flows], (*full.y, *full.p)))
+        rates = full.cached("rates of flows", lambda: as_function([f.rate for f in full.flows], (*full.y, *full.p)))
         active = [flow for flow, rate in zip(full.flows, rates([*filled, *p]), strict=True) if rate > 0]
         born = {i for flow in active if not flow.taken for i in flow.given}
-        closed = {i for group in full.groups if born.isdisjoint(group) for i in group}
+        closed = {i for group in full.populations if born.isdisjoint(group) for i in group}
         if strictly:
             closed &= {i for flow in active for i in flow.taken} - {i for flow in active for i in flow.given}
         return tuple(i for i in states if i in closed and initial[i])

@@ -15,17 +15,17 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous, with_system
 from nsfd_core.errors import InputError, listing, quoted
-from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbols_in, total, variation
+from nsfd_core.expr.folding import fold_constants
+from nsfd_core.expr.graph import TIME, ZERO, Expr, const, dependence_on, substitute, symbols_in, total
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
-from nsfd_core.expr.settling import put_in
-from nsfd_core.model.algebra.shared_sums import expand_sides
+from nsfd_core.model.algebra.shared_sums import expand_rhs
 from nsfd_core.model.algebra.terms import Expander, Terms, combine, to_expr
 from nsfd_core.model.invariants.dependences import add_to
 from nsfd_core.model.invariants.linear import Weights, conserved_totals, sum_text, weighted_sum
-from nsfd_core.model.memory.without_memory import Separated, transits, without_memory
+from nsfd_core.model.memory.without_memory import Separated, finite_stages, without_memory
 from nsfd_core.model.model import Model
 
 
@@ -52,7 +52,7 @@ class FirstIntegral(NamedTuple):
         return to_expr(Expander(y)(weighted_sum(self.lowest_order, y) + integrands))
 
 
-def start_of(model: Model) -> list[Expr]:
+def initial_formulas(model: Model) -> list[Expr]:
     """The initial values as expressions, in terms of the parameters where the model gives them so."""
     return [model.starts.get(i, const(x)) for i, x in enumerate(model.y0)]
 
@@ -63,13 +63,13 @@ def first_integrals(model: Model, varied: Expr | None = None) -> dict[int, First
 
     They hold at the model's parameter values, and for every value of the `varied` parameter.
     """
-    model = steady(model).model
-    system, initial = model.system, start_of(model)
+    model = as_autonomous(model).model
+    system, initial = model.system, initial_formulas(model)
     values = {name: x for name, x in model.bindings.items() if name is not varied}
     orders = model.values_of(system.memory.orders or [ZERO] * len(initial))
-    plain, infected = put_in(without_memory(system).rhs, values), set(system.infected)
+    plain, infected = fold_constants(without_memory(system).rhs, values), set(system.infected)
     rows: dict[int, Weights] = {}
-    for row in map(dict, conserved_totals(expand_sides(plain, system.y)[0])):
+    for row in map(dict, conserved_totals(expand_rhs(plain, system.y)[0])):
         for i in row.keys() & rows.keys():
             add_to(row, rows[i], -row[i])
         pivot = min(row, key=lambda i: (orders[i], i in infected, -abs(model.y0[i]), i))
@@ -92,13 +92,13 @@ def _integrands(model: Model, weights: Weights, values: dict[Expr, float]) -> di
         return {}
     expand, n = Expander(), len(system.y)
     lag_of = dict.fromkeys(system.y, -1) | {name: v // n for v, name in enumerate(delayed)}
-    varies, parts = variation(lag_of), dict[frozenset[int], Terms]()
+    varies, parts = dependence_on(lag_of), dict[frozenset[int], Terms]()
     for product, number in combine((w, expand(rhs[i])) for i, w in weights.items()).items():
         indices = frozenset(lag_of[name] for name in symbols_in(*product.split(varies)[0].factors) if name in lag_of)
         parts.setdefault(indices, {})[product] = number
     integrands = {}
     for indices, terms in parts.items():
-        if max(indices, default=-1) >= 0 and expand(*put_in([to_expr(terms)], values)):
+        if max(indices, default=-1) >= 0 and expand(*fold_constants([to_expr(terms)], values)):
             if len(indices) > 1:
                 raise InputError(
                     f"the change in {quoted(sum_text(weights, system.states))} is 0 at every constant state, and has "
@@ -113,14 +113,14 @@ def _integrands(model: Model, weights: Weights, values: dict[Expr, float]) -> di
 def _with_history(model: Model, found: FirstIntegral) -> FirstIntegral:
     """Add the integrals over the model's history to the value of `found`."""
     system = model.system
-    before = {system.y[i]: system.memory.history.get(i, x) for i, x in enumerate(start_of(model))}
+    before = {system.y[i]: system.memory.history.get(i, x) for i, x in enumerate(initial_formulas(model))}
     rates = dict(zip(found.integrands, substitute(found.integrands.values(), before), strict=True))
     if TIME not in symbols_in(*rates.values()):
         return found._replace(value=found.value + total(delay * rate for delay, rate in rates.items()))
     from scipy.integrate import quad
 
     parts = model.values_of([found.value])
-    for delay, rate in zip(model.values_of(rates), put_in(rates.values(), model.bindings), strict=True):
+    for delay, rate in zip(model.values_of(rates), fold_constants(rates.values(), model.bindings), strict=True):
         function = as_function([rate], [TIME])
         parts.append(quad(lambda t, f=function: f([t])[0], -delay, 0, (), 1, 0, 1e-12, 500)[0])
     value = float(f"{sum(parts):.12g}") if abs(sum(parts)) > 1e-9 * sum(map(abs, parts)) else 0
@@ -128,21 +128,21 @@ def _with_history(model: Model, found: FirstIntegral) -> FirstIntegral:
 
 
 @functools.lru_cache(maxsize=64)
-def _at_rest(model: Model, varied: Expr | None) -> Model:
-    autonomous, found = steady(model).model, first_integrals(model, varied)
+def _equivalent_ode(model: Model, varied: Expr | None) -> Model:
+    autonomous, found = as_autonomous(model).model, first_integrals(model, varied)
     system = without_memory(autonomous.system)
     if not all(integral.is_linear for integral in found.values()):
         rhs = list(system.rhs)
         for i, integral in found.items():  # equation i follows from the others, so the first integral replaces it
             rhs[i] = integral.value - integral.at_equilibrium(system.y)
         changed = functools.partial(dataclasses.replace, system, rhs=tuple(rhs), written_flows=None, transport=())
-        system = autonomous.system.remembered(("equivalent ODE", *rhs), changed)
+        system = autonomous.system.cached(("equivalent ODE", *rhs), changed)
     return with_system(autonomous, system)
 
 
-def at_rest(model: Model, varied: Expr | None = None) -> Model:
+def equivalent_ode(model: Model, varied: Expr | None = None) -> Model:
     """An autonomous ODE model with the same equilibria for these initial values. Their stability may differ."""
-    return _at_rest(model, varied) if model.system.has_memory else steady(model).model
+    return _equivalent_ode(model, varied) if model.system.has_memory else as_autonomous(model).model
 
 
 def memory_notes(model: Model) -> Iterator[str]:
@@ -163,7 +163,7 @@ def memory_notes(model: Model) -> Iterator[str]:
             "The model conserves sums of states and of integrals over the past, whose values are fixed by the initial "
             f"values and the history. So the equilibria listed have {listing(sums, 4)}."
         )
-    in_transit, tolerance = [{transit.state} for transit in transits(system)], 1e-12 * max(map(abs, model.y0))
+    in_transit, tolerance = [{transit.state} for transit in finite_stages(system)], 1e-12 * max(map(abs, model.y0))
     for integral, value in zip(integrals, values, strict=True):
         if integral.integrands and integral.weights.keys() in in_transit and abs(value) > tolerance:
             name = system.states[min(integral.weights)]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.closed_forms import closed_forms
 from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.large_spectra import irreducible_blocks
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, Split, by_stages, next_generation
 from nsfd_core.analysis.proof.numbers import with_numbers
@@ -44,9 +44,9 @@ def r0_formulas(model: Model, found: NextGeneration) -> R0Formulas:
         point = {i: ZERO for i in sorted(free.origins) if not found.point[i]}
         if matrices := _multiplied_out(split, {system.y[i]: ZERO for i in (*point, *system.infected)}):
             return R0Formulas(point, *matrices)
-    from nsfd_core.analysis.equilibria.r0_formula import Formulas
+    from nsfd_core.analysis.equilibria.r0_formula import SympyFormulas
 
-    symbolic = Formulas(model, found, short)
+    symbolic = SympyFormulas(model, found, short)
     return R0Formulas(symbolic.point, symbolic.F, symbolic.V, symbolic.r0, symbolic.branched)
 
 
@@ -60,7 +60,7 @@ def r0_in_parameters(model: Model) -> Expr | None:
     if formulas.r0 is None or formulas.branched:
         return None
     if not symbols_in(formulas.r0).isdisjoint(y):
-        known = closed_forms(by_stages(steady(model).model), found.point)
+        known = closed_forms(by_stages(as_autonomous(model).model), found.point)
         (r0,) = substitute([formulas.r0], {y[i]: formula for i, formula in known.items()})
         return r0 if symbols_in(r0).isdisjoint(y) else None
     return formulas.r0

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.bifurcations import Bifurcation
 from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
 from nsfd_core.analysis.equilibria.diagram import Diagram
 from nsfd_core.analysis.equilibria.formulas import r0_formulas
-from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
@@ -40,7 +40,7 @@ def of_model(model: Model) -> Part:
         "signed": [system.states[i] for i in sorted(system.signed)],
         "depends_on_time": not system.autonomous,
         "has_events": bool(system.events),
-        "steady_model": steady(model).note,
+        "steady_model": as_autonomous(model).note,
         "delays": dict(zip(map(to_text, system.delays), map(float, model.values_of(system.delays)), strict=True)),
         "orders": dict(zip(system.states, map(float, orders), strict=False)),
     }
@@ -94,7 +94,7 @@ def of_positivity(model: Model) -> Part:
     alone = [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
     return {
         "unpaired": [system.describe(flow) for flow in alone if not system.signed.issuperset(flow.change)],
-        "overdrafts": [{"flow": system.describe(f), "state": system.states[i]} for f, i in system.overdrafts],
+        "overdrafts": [{"flow": system.describe(f), "state": system.states[i]} for f, i in system.empty_source_flows],
     }
 
 
@@ -129,7 +129,7 @@ def _always_conserved(system: System, weights: Weights) -> bool:
     system = with_lagged_states(system)
     if weights in system.conserved:
         return True
-    expand = system.remembered("expander", Expander)
+    expand = system.cached("expander", Expander)
     return not combine((w, expand(system.rhs[i])) for i, w in weights.items())
 
 
@@ -140,11 +140,11 @@ def _limit(model: Model, inflow: Expr, rate: Expr) -> float | None:
 
 def _equilibrium(model: Model, point: Equilibrium, solved: bool) -> dict[str, Any]:
     verdict, infected = point.stability, model.system.infected
-    formulas = closed_forms(steady(model).model, point.state) if solved and not point.dimension else {}
+    formulas = closed_forms(as_autonomous(model).model, point.state) if solved and not point.dimension else {}
     return {
         "state": dict(zip(model.states, point.state, strict=True)),
         "formulas": {model.states[i]: to_text(f) for i, f in formulas.items() if length(f) <= LONGEST},
-        "stable": verdict.stable if steady(model).note is None else None,
+        "stable": verdict.stable if as_autonomous(model).note is None else None,
         "stable_in_steady_model": verdict.stable,
         "reason": verdict.reason,
         "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in verdict.eigenvalues.tolist()],

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.equilibria.matrices import LARGE, Matrix, solver
 from nsfd_core.expr.numeric import Array
-from nsfd_core.schemes.pivots import blocks
+from nsfd_core.graphs import strong_components
 
 MOST_DENSE = 1500  # the largest block for which every eigenvalue is computed
 _ROUNDING = 1e-12  # the error of an eigenvalue, relative to the norm of its block
@@ -20,7 +20,7 @@ Values = NDArray[np.complex128]
 
 def irreducible_blocks(matrix: Matrix) -> list[list[int]]:
     """The row numbers of each irreducible diagonal block of a dense matrix."""
-    return blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (matrix, matrix.T)))
+    return strong_components(*([np.flatnonzero(row).tolist() for row in rows] for rows in (matrix, matrix.T)))
 
 
 def rightmost_eigenvalues(stack: Sequence[Matrix]) -> tuple[Values, Array, bool]:

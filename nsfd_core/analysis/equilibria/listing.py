@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.first_integrals import at_rest, memory_notes
-from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, memory_notes
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import Stability, stability
 from nsfd_core.equilibria.balance import Face
 from nsfd_core.equilibria.matrices import LARGE
-from nsfd_core.equilibria.search import Search, counters
+from nsfd_core.equilibria.search import Search, cumulative_states
 from nsfd_core.equilibria.starts import Candidates
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.graph import COMPARISONS, ZERO, Expr, building, is_stair, symbols_in, walk
+from nsfd_core.expr.folding import fold_constants
+from nsfd_core.expr.graph import COMPARISONS, ZERO, Expr, gc_paused, is_staircase, symbols_in, walk
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.settling import put_in
 from nsfd_core.model.algebra.terms import Expander, Product, all_nonnegative, combine
 from nsfd_core.model.memory.without_memory import without_memory
 from nsfd_core.model.model import Model
@@ -146,7 +146,7 @@ class EquilibriumSolver:
         nearest = next((root for root in roots if root is not None), head.state)
         return Root(nearest, head.dimension, (head.state != 0) | self.search.signed)
 
-    def settled(self, guesses: Array, face: Face) -> list[Array]:
+    def roots_from(self, guesses: Array, face: Face) -> list[Array]:
         """The verified equilibria on `face` to which Newton's method leads from the rows of `guesses`."""
         points = self._starts.points(guesses * face / self._units, [0] * len(guesses))
         ends, balanced = self._balance.solve_all(points, np.tile(face, (len(points), 1)), 30, stacked=False)
@@ -156,10 +156,10 @@ class EquilibriumSolver:
     def on_face(self, face: Face, likely: Face) -> Root | None:
         """One point to represent a face that consists of equilibria, preferably on the smaller face `likely`."""
         guess = np.where(self.initial > 0, self.initial, self.search.scales(self.values[None]) / 100)
-        if not (inner := self.settled(guess, face)):
+        if not (inner := self.roots_from(guess, face)):
             return None
         dimension = len(self._balance.linearised(self._point(inner[0]), face).null_space())
-        return Root(min([*self.settled(guess, face & likely), *inner], key=self._distance), dimension, face)
+        return Root(min([*self.roots_from(guess, face & likely), *inner], key=self._distance), dimension, face)
 
     def _joined(self, first: Root, other: Root, tolerance: float) -> bool:
         """Whether `other` is the same root as `first`, or lies on the continuum through `first`."""
@@ -187,9 +187,6 @@ class EquilibriumSolver:
         return False
 
 
-sieve = EquilibriumSolver
-
-
 def _within_algebra(system: System) -> bool:
     """Whether exact elimination is worth trying. Its cases double with each state that multiplies other states."""
 
@@ -205,7 +202,7 @@ def _within_algebra(system: System) -> bool:
         return count
 
     size = len(system.y)
-    return size <= _MOST_EXACT and size * system.remembered("nonlinear states", nonlinear_states) <= _MOST_NONLINEAR
+    return size <= _MOST_EXACT and size * system.cached("nonlinear states", nonlinear_states) <= _MOST_NONLINEAR
 
 
 def _face_of_equilibria(rhs: list[Expr], system: System) -> Face | None:
@@ -222,7 +219,7 @@ def _face_of_equilibria(rhs: list[Expr], system: System) -> Face | None:
         if not (empty := {place[product] for terms in one_signed for product in terms if product in place}):
             break
         face[list(empty)] = False
-        rhs = put_in(rhs, {system.y[i]: 0 for i in empty})
+        rhs = fold_constants(rhs, {system.y[i]: 0 for i in empty})
     return face if all(f is ZERO for f in rhs) else None
 
 
@@ -232,7 +229,7 @@ def zeros(model: Model, manifold: InvariantManifold, exact: float, share: float)
 
     `exact` scales the budget of the algebra, and `share` scales the budget of the search.
     """
-    system, solver = model.system, sieve(model, manifold)
+    system, solver = model.system, EquilibriumSolver(model, manifold)
     uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
     likely = [uninfected, uninfected & np.greater(model.y0, 0)]
     face = _face_of_equilibria(manifold.rhs, system) if exact else None
@@ -250,14 +247,14 @@ def zeros(model: Model, manifold: InvariantManifold, exact: float, share: float)
 
 
 @functools.lru_cache(maxsize=64)  # models are immutable, and every check of an audit asks for this list
-@building()
+@gc_paused()
 def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibria:
     """The equilibria of the autonomous version of `model`.
 
     With `exact`, algebra is tried first, and gives the complete list if it finishes within its budget. Otherwise the
     list is what a numerical search finds. `share` scales both budgets.
     """
-    (autonomous, simplified), ode = steady(model), at_rest(model)
+    (autonomous, simplified), ode = as_autonomous(model), equivalent_ode(model)
     system, manifold = ode.system, InvariantManifold.of(ode)
     solver = EquilibriumSolver(ode, manifold)
     notes = [f"The model changes with time. These are the equilibria of {simplified}."] if simplified else []
@@ -266,18 +263,18 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
 
     if not solver.has_rates(np.zeros(len(system.y))) and not any(manifold.values):
         notes.append("A rate is undefined where every state is 0, so that point is not counted.")
-    if cumulative := listing(system.states[i] for i in counters(system)):
+    if cumulative := listing(system.states[i] for i in cumulative_states(system)):
         notes.append(
             f"No rate depends on {cumulative}, but an equilibrium needs every state to be constant. "
             "If such a state is a cumulative count, remove it to see the equilibria of the other states."
         )
     notes += memory_notes(model) if model.system.has_memory else []
-    if model.system.overdrafts:
+    if model.system.empty_source_flows:
         notes.append(
             "These are equilibria of the equations as written. A flow continues when its source is empty; a positive "
             "scheme limits such a flow, so a simulation may settle at a point that is not listed."
         )
-    comparisons = [node for node in walk(system.rhs) if node.op in (*COMPARISONS, "mod") or is_stair(node)]
+    comparisons = [node for node in walk(system.rhs) if node.op in (*COMPARISONS, "mod") or is_staircase(node)]
     if thresholds := listing(quoted(c) for c in comparisons if not symbols_in(c).isdisjoint(system.y)):
         notes.append(
             f"A solution may also stop at the threshold where {thresholds} switches, if the rates push it toward that "
@@ -300,7 +297,7 @@ def _is_permanent(model: Model, state: Array, gains: Array) -> bool:
     system = without_memory(model.system)
     moves = [(change - system.y[i], abs(state[i])) for event in system.events for i, change in event.changes.items()]
     roots, sizes = zip(*zip(system.rhs, gains, strict=False), *moves, strict=True)
-    changing = {system.p[k] for k in system.settable}
+    changing = {system.p[k] for k in system.event_parameters}
     values = {name: x for name, x in model.bindings.items() if name not in changing}
-    expanded = map(Expander(), put_in(roots, values | dict(zip(system.y, state.tolist(), strict=True))))
+    expanded = map(Expander(), fold_constants(roots, values | dict(zip(system.y, state.tolist(), strict=True))))
     return all(abs(c) <= 1e-10 * size for terms, size in zip(expanded, sizes, strict=True) for c in terms.values())

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous, with_system
 from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, DiseaseFreeState, NoR0
 from nsfd_core.analysis.equilibria.first_integrals import first_integrals
-from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
-from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
+from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, jacobian_rows, matrix_function, solver
 from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.printing import to_text
-from nsfd_core.expr.settling import put_in
 from nsfd_core.model.algebra.terms import Expander
 from nsfd_core.model.infections import infects, split_infections, unlisted_infections
 from nsfd_core.model.invariants.linear import sum_text, weighted_sum
-from nsfd_core.model.memory.without_memory import by_generations, transits
+from nsfd_core.model.memory.without_memory import finite_stages, with_same_r0
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -55,13 +55,13 @@ class Split:
         self.system, self.disease_free = system, DiseaseFree(system)
         self.new, transitions = split_infections(system)
         infected = [system.y[i] for i in system.infected]
-        self.F, self.V = slopes_of(self.new, infected), slopes_of([-f for f in transitions], infected)
+        self.F, self.V = jacobian_rows(self.new, infected), jacobian_rows([-f for f in transitions], infected)
         self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p, len(infected) > LARGE)
         self.entered = [k for k, row in enumerate(self.F) if row]
 
     @staticmethod
     def of(system: System) -> Split:
-        return system.remembered("next generation", lambda: Split(system))
+        return system.cached("next generation", lambda: Split(system))
 
     def evaluate(self, model: Model) -> tuple[float, Matrix, Matrix, DiseaseFreeState]:
         found = self.disease_free.state_of(model)
@@ -107,7 +107,7 @@ class Split:
 
 def by_stages(model: Model) -> Model:
     """An ODE model that has the same R0 as `model`, which may have delays or fractional orders."""
-    return with_system(model, by_generations(model.system, model.bindings)) if model.system.has_memory else model
+    return with_system(model, with_same_r0(model.system, model.bindings)) if model.system.has_memory else model
 
 
 def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
@@ -122,7 +122,9 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
     for integral in integrals:
         mixed = len({i in integral.lowest_order for i in integral.weights if point[i]}) > 1
         moved = mixed or any(evaluate([delay * rate for delay, rate in integral.integrands.items()], at_point))
-        if moved and not Expander()(*put_in([weighted_sum(integral.weights, staged.system.rhs)], model.bindings)):
+        if moved and not Expander()(
+            *fold_constants([weighted_sum(integral.weights, staged.system.rhs)], model.bindings)
+        ):
             raise NoR0(
                 f"even without infection, {sum_text(integral.weights, system.states)} moves away from its initial "
                 "value, because of the delays or fractional orders. R0 is not supported for such a model."
@@ -133,7 +135,7 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
             "Because of its delays or fractional orders, the model cannot converge to this disease-free state from its "
             "initial values. The equilibria that it can reach may have a different threshold."
         )
-    if transits(system):
+    if finite_stages(system):
         yield "For a state that is left after a fixed delay, R0 uses the mean stay and the fraction that survives."
     if system.lags:
         yield "With delays, R0 < 1 need not make the disease-free state stable. Read its stability under Equilibria."
@@ -141,7 +143,7 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
 
 def r0(model: Model, t0: float = 0.0) -> float | None:
     """R0 as a number, or None. The symbolic work is cached with the system, so repeated calls are fast."""
-    staged = by_stages(steady(model, t0).model)
+    staged = by_stages(as_autonomous(model, t0).model)
     try:
         return next_generation(model, t0).r0 if model.system.has_memory else Split.of(staged.system).evaluate(staged)[0]
     except NoR0:
@@ -150,7 +152,7 @@ def r0(model: Model, t0: float = 0.0) -> float | None:
 
 def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     """R0 with what it was computed from, and its caveats. Raises NoR0 if there is none."""
-    autonomous, simplified = steady(model, t0)
+    autonomous, simplified = as_autonomous(model, t0)
     staged = by_stages(autonomous)
     system, split = staged.system, Split.of(staged.system)
     try:

@@ -12,10 +12,10 @@ from sympy.polys.polyerrors import BasePolynomialError
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.symbolic import from_sympy, to_sympy
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import ZERO, Expr, fold, rebuild, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def _attempt(job: Callable[[], T]) -> T | None:
         return None
 
 
-class Formulas:
+class SympyFormulas:
     """Computes the fields of `formulas.R0Formulas`. A formula for R0 is sought only if `short` is true."""
 
     def __init__(self, model: Model, found: NextGeneration, short: bool = True) -> None:
@@ -81,7 +81,7 @@ class Formulas:
             return args[0] if values[node] == values[node.args[0]] else args[1]
 
         roots = substitute(roots, {node: name for name, node in self._survivals.items()})
-        roots = put_in(roots, {self._system.y[i]: 0 for i in self._system.infected})
+        roots = fold_constants(roots, {self._system.y[i]: 0 for i in self._system.infected})
         nodes = walk(roots)
         values = dict(zip(nodes, evaluate(nodes, self._values), strict=True))
         return to_sympy(fold(roots, rule), self._symbols | known)

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, by_stages
-from nsfd_core.equilibria.matrices import slopes_of, solver
+from nsfd_core.equilibria.matrices import jacobian_rows, solver
 from nsfd_core.errors import InputError, listing
-from nsfd_core.expr.graph import COMPARISONS, Expr, building, symbols_in, walk
+from nsfd_core.expr.graph import COMPARISONS, Expr, gc_paused, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.model import Model
@@ -23,10 +23,10 @@ from nsfd_core.model.model import Model
 _STEP = 1e-4  # the relative step of the finite differences
 
 
-@building()
+@gc_paused()
 def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float | None], list[str]]:
     """The elasticity of each parameter, or None where R0 has no derivative; and notes that explain each None."""
-    staged, split = by_stages(steady(model).model), found.split
+    staged, split = by_stages(as_autonomous(model).model), found.split
     system = staged.system
     nothing: dict[str, float | None] = dict.fromkeys(system.parameters)
     if not found.r0:
@@ -44,7 +44,7 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
     moving = [i for i in range(len(system.y)) if i not in infected]
     variables = [*system.p, *(system.y[i] for i in moving)]
     point = staged.bindings | dict(zip(system.y, found.point, strict=True))
-    derivatives = slopes_of(weights, variables)
+    derivatives = jacobian_rows(weights, variables)
     values = iter(evaluate(exact_zeros((d for row in derivatives for d in row.values()), system.p), point))
     gradient = np.zeros(len(variables))
     for weight, row in zip(weights.values(), derivatives, strict=True):
@@ -91,7 +91,7 @@ def _at_corners(roots: list[Expr], point: dict[Expr, float]) -> set[Expr]:
     steps = [node.args[0] for node in walk(roots) if node.op in ("floor", "ceil")]
     tied += [inner for inner, value in zip(steps, evaluate(steps, point), strict=True) if not value % 1]
     names = list(symbols_in(*tied))
-    rows = slopes_of(tied, names)
+    rows = jacobian_rows(tied, names)
     return {names[k] for row in rows for k, d in row.items() if evaluate([d], point)[0] and point[names[k]]}
 
 

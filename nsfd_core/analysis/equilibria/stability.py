@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous, with_system
 from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, Values, irreducible_blocks, rightmost_eigenvalues
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.memory_spectra import Spectra, Spectrum, certain_sign, matignon_growth
-from nsfd_core.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
-from nsfd_core.expr.graph import COMPARISONS, ONE, call, is_stair, variation, walk
+from nsfd_core.equilibria.matrices import LARGE, Matrix, dense, entries_of, jacobian_rows, matrix_function
+from nsfd_core.expr.graph import COMPARISONS, ONE, call, dependence_on, is_staircase, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
-from nsfd_core.model.memory.declaration import at_values
+from nsfd_core.model.memory.declaration import simplify_memory
 from nsfd_core.model.memory.without_memory import Separated, without_memory
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -44,9 +44,9 @@ def stability(model: Model, state: Sequence[float], manifold: InvariantManifold 
     The Jacobian is also evaluated with small errors in the state, the parameters and its entries. The sign of a real
     part counts only if the real part is ten times larger than its change under those errors.
     """
-    model, order = steady(model).model, 1.0
+    model, order = as_autonomous(model).model, 1.0
     if model.system.has_memory:
-        model, manifold = with_system(model, at_values(model.system, model.p)), None
+        model, manifold = with_system(model, simplify_memory(model.system, model.p)), None
         (order, *others) = set(model.values_of(model.system.memory.orders or [ONE]))
         delays = Separated.of(model.system).delays
         if delays and model.system.memory.orders:
@@ -57,7 +57,7 @@ def stability(model: Model, state: Sequence[float], manifold: InvariantManifold 
             state, order = [*state] * (1 + len(delays)), 0
         else:
             model = with_system(model, without_memory(model.system))
-    jacobian, conditions, steps = model.system.remembered("linearisation", lambda: _functions(model.system))
+    jacobian, conditions, steps = model.system.cached("linearisation", lambda: _functions(model.system))
     random = np.random.default_rng(0)
     centre = np.array([*state, *model.p])
     large = len(model.y0) > LARGE
@@ -93,7 +93,7 @@ def stability(model: Model, state: Sequence[float], manifold: InvariantManifold 
 def jacobian_at(model: Model, state: Sequence[float] | Array, p: Sequence[float] | None = None) -> Array:
     """The Jacobian of an autonomous model at a constant state: a block for the present, then one for each delay."""
     states = [*state] * (1 + len(Separated.of(model.system).delays))
-    jacobian = model.system.remembered("linearisation", lambda: _functions(model.system))[0]
+    jacobian = model.system.cached("linearisation", lambda: _functions(model.system))[0]
     return dense(jacobian([*states, *(p or model.p)]))
 
 
@@ -101,11 +101,11 @@ def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., lis
     """Compile the Jacobian, the comparisons in the rates, and their step functions (floor, ceil and mod)."""
     rhs, _, delayed = Separated.of(system) if system.lags else (system.rhs, (), ())
     y = (*system.y, *delayed)
-    rows, inputs = slopes_of(rhs, y), (*y, *system.p)
+    rows, inputs = jacobian_rows(rhs, y), (*y, *system.p)
     entries = [entry for row in rows for entry in row.values()]
-    nodes, varies = walk([*rhs, *entries]), variation(y)
+    nodes, varies = walk([*rhs, *entries]), dependence_on(y)
     conditions = [node for node in nodes if node.op in COMPARISONS]
-    steps = [node for node in nodes if is_stair(node)]
+    steps = [node for node in nodes if is_staircase(node)]
     steps += [call("floor", node.args[0] / node.args[1]) for node in nodes if node.op == "mod"]
     return (
         matrix_function(rows, len(y), y, system.p, len(rows) > LARGE),

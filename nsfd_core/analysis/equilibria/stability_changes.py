@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous, with_system
 from nsfd_core.analysis.equilibria.diagram import changes_of_stability
-from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.json_parts import of_bifurcation
 from nsfd_core.analysis.equilibria.listing import Equilibria
 from nsfd_core.analysis.equilibria.stability import jacobian_at
@@ -25,7 +25,7 @@ _LOWEST_ORDER, _STOPS = 0.05, 50
 
 def stability_changes(model: Model, listed: Equilibria) -> dict[str, Any]:
     """Search along each parameter of a delay or order, and along each delay or order that is a plain number."""
-    found, notes, model = [], [], steady(model).model
+    found, notes, model = [], [], as_autonomous(model).model
     kind, candidates = "order" if model.system.memory.orders else "delay", list(_candidates(model))
     if len(model.states) > _MOST_STATES or len(candidates) > _MOST_SEARCHED:
         candidates = []

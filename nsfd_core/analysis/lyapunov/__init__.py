@@ -10,6 +10,6 @@
    that they converge to the equilibrium.
 5. If there is no proof, `refutation` looks for a counterexample, with the simulations of `long_runs`.
 
-`report`, `paper` and `proof_text` put the result into words, and `portrait` draws it. Throughout, `dyn` is a
+`report`, `theorem_text` and `proof_text` put the result into words, and `portrait` draws it. Throughout, `dyn` is a
 `Dynamics`, a `part` is a term of V, and a `decay` is a term of -V'.
 """

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.equilibria.closed_forms import closed_forms
 from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
 from nsfd_core.analysis.equilibria.listing import Equilibrium, equilibria
 from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
 from nsfd_core.analysis.lyapunov.problems import Scope, proof_at_values, proof_for_all
 from nsfd_core.analysis.lyapunov.search import LyapunovProof
-from nsfd_core.analysis.proof.field import Field
+from nsfd_core.analysis.proof.field import RationalField
 from nsfd_core.analysis.proof.inequalities import ANY, NONNEGATIVE, POSITIVE
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
 from nsfd_core.analysis.proof.proofs import WORK, prove
@@ -97,7 +97,7 @@ def case_at_values(model: Model, scheme: EvolutionEquations | None) -> Case:
 class CaseSplitter:
     """Finds `cases` that cover all the allowed parameter values. A case is omitted only if it is proved empty."""
 
-    def __init__(self, space: Space, scheme: EvolutionEquations | None) -> None:
+    def __init__(self, space: AuditSpace, scheme: EvolutionEquations | None) -> None:
         self.space, self.model, self.scheme = space, space.model, scheme
         bindings, tied = self.model.bindings, space.region.tied
         self.domains = {name: NONNEGATIVE if x == 0 else ANY for name, x in bindings.items() if x <= 0}
@@ -119,7 +119,7 @@ class CaseSplitter:
         if any(node.op in ("min", "max") for node in walk([value])):
             return False
         try:
-            return Field(self.model.bindings, Budget(WORK), self.domains, facts).of(value).has_value
+            return RationalField(self.model.bindings, Budget(WORK), self.domains, facts).of(value).has_value
         except (OutOfWork, TooLarge, ArithmeticError):
             return False
 
@@ -196,7 +196,7 @@ class CaseSplitter:
         for sample in samples:
             for point in (point for point in equilibria(sample).points if not point.dimension):
                 try:
-                    field = Field(sample.bindings, Budget(WORK), self.domains, facts, accuracy=1e-12)
+                    field = RationalField(sample.bindings, Budget(WORK), self.domains, facts, accuracy=1e-12)
                     formulas = closed_forms(sample, point.state, self.space.region.tied)
                     for i, x in ((i, field.of(formula)) for i, formula in formulas.items()):
                         doubtful = x and x.sign != POSITIVE and i not in sample.system.signed

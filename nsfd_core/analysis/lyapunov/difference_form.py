@@ -9,18 +9,18 @@ import dataclasses
 import math
 
 from nsfd_core.analysis.audit.claims import establish
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, fold, substitute, symbols_in, variation
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, dependence_on, fold, substitute, symbols_in
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.schemes.step import TUNED
 
 
-def lasting_assumptions(space: Space) -> list[Expr]:
+def lasting_assumptions(space: AuditSpace) -> list[Expr]:
     """The assumptions that involve only h and the parameters, and so hold throughout a run.
 
     An assumption on the states or on t may hold at the first step and fail later, so a proof cannot use it.
@@ -30,7 +30,7 @@ def lasting_assumptions(space: Space) -> list[Expr]:
     return [fact for fact, written in pairs if symbols_in(written).isdisjoint(changing)]
 
 
-def difference_form(space: Space) -> EvolutionEquations:
+def difference_form(space: AuditSpace) -> EvolutionEquations:
     """The scheme's difference equations, with each phi written out in h and the parameters. Raises NoProof."""
     step = space.step
     if step.model.system.signed:
@@ -45,14 +45,14 @@ def difference_form(space: Space) -> EvolutionEquations:
     if not symbols_in(*rhs).isdisjoint((H, *step.denominators)):
         raise NoProof("the scheme's right-hand sides depend on the step size")
     no_errors = [call("le", *error.args[::-1]) if error.op == "lt" else ONE < ZERO for error in step.errors]
-    everywhere = Space(step, dataclasses.replace(space.region, given=lasting_assumptions(space)))
+    everywhere = AuditSpace(step, dataclasses.replace(space.region, given=lasting_assumptions(space)))
     claims = [*(each > 0 for each in dict.fromkeys(phi)), *no_errors]
     if establish(everywhere, claims, (), unconditionally=True) is None:
         raise NoProof("it is not shown that the denominator function is positive and that no rate is negative")
     return EvolutionEquations(step.next, rhs, step.y, phi)
 
 
-def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
+def _from_updates(space: AuditSpace) -> tuple[list[Expr], list[Expr]]:
     """The right-hand sides and the denominators of a scheme that is given by explicit updates.
 
     The update new = (y + phi A)/(1 + phi B) is the equation (new - y)/phi = A - B new. Each update is proved to have
@@ -77,7 +77,7 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
     return rhs, denominators
 
 
-def _seems_false(space: Space, claim: Expr) -> bool:
+def _seems_false(space: AuditSpace, claim: Expr) -> bool:
     """Whether an equality fails numerically at one arbitrary point, which saves a long and futile proof search."""
     point = {name: 1.3 + math.sin(k) / 2 for k, name in enumerate(sorted(symbols_in(claim), key=repr))}
     left, right = evaluate(claim.args, point | space.model.bindings)
@@ -92,7 +92,7 @@ def _with_new_states(step: StepMap) -> list[Expr]:
 
 def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:
     """The numerator and the denominator of an expression, with every division by a function of phi cleared."""
-    varies = variation([phi])
+    varies = dependence_on([phi])
 
     def rule(node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
         if not varies(node) or node.op not in ("add", "sub", "mul", "div"):

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 from nsfd_core.analysis.lyapunov.monomials import UNIT, Laurent, Monomial, logarithm, product, shifted, times, variable
 from nsfd_core.analysis.lyapunov.sparse import combined, echelon, remainder
-from nsfd_core.analysis.proof.field import Field, Scalar
+from nsfd_core.analysis.proof.field import RationalField, Scalar
 from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, POSITIVE
 from nsfd_core.errors import quoted
-from nsfd_core.expr.graph import CONDITIONS, ONE, Expr, call, fold, total, variation, walk
+from nsfd_core.expr.graph import CONDITIONS, ONE, Expr, call, dependence_on, fold, total, walk
 from nsfd_core.model.invariants.linear import Weights
 
 _HIGHEST_POWER = 8
@@ -81,7 +81,7 @@ class Dynamics:
 
     def __init__(
         self,
-        field: Field,
+        field: RationalField,
         equations: EvolutionEquations,
         equilibrium: Sequence[Scalar],
         signed: Collection[int],
@@ -98,7 +98,7 @@ class Dynamics:
         self.equilibrium_exprs = [x.plain for x in equilibrium]
         self.divisors: dict[int, Laurent] = {}
         self._states = {y: self._unscaled(v) for v, y in enumerate(self.variables)}
-        self._varies = variation(self._states)
+        self._varies = dependence_on(self._states)
         self.full_rhs = self.sums(equations.rhs)
         # The proofs of boundedness and positivity need states to have positive exponents, and divisors negative ones.
         if any(v < 0 or (n < 0) != (v in self.divisors) for f in self.full_rhs for m in f for v, n in m):

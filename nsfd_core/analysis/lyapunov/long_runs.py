@@ -16,22 +16,22 @@ import mpmath
 import numpy as np
 
 from nsfd_core.analysis.audit.fixed_points import fixed_point_near
-from nsfd_core.analysis.audit.model_equilibria import Rest, judged
-from nsfd_core.analysis.audit.region import Space
-from nsfd_core.analysis.compare.radius import radius, rests_at
-from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals
-from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.listing import sieve
+from nsfd_core.analysis.audit.model_equilibria import ModelEquilibrium, classified
+from nsfd_core.analysis.audit.region import AuditSpace
+from nsfd_core.analysis.compare.radius import is_fixed_point, radius
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals
+from nsfd_core.analysis.equilibria.listing import EquilibriumSolver
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.equilibria.balance import Balance
+from nsfd_core.equilibria.balance import LogBalance
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
-from nsfd_core.model.memory.declaration import Memory
+from nsfd_core.model.memory.declaration import ModelMemory
 
 WORK = 4e9  # the most arithmetic operations for all the runs of a scheme; about ten seconds
 _TIME_CONSTANTS = 50  # a run may be a cycle if it still moves after this many time constants of the stable equilibria
@@ -74,14 +74,14 @@ class LongRuns:
         work: The number of operations that remain for runs of the scheme.
     """
 
-    def __init__(self, space: Space, equilibria: list[Rest]) -> None:
+    def __init__(self, space: AuditSpace, equilibria: list[ModelEquilibrium]) -> None:
         self.space, self.model, self.equilibria, self.work = space, space.model, equilibria, WORK
-        self._steady, self._attempts = at_rest(self.model), _ATTEMPTS
-        self._manifold, self._system = InvariantManifold.of(self._steady), steady(self.model).model.system
+        self._steady, self._attempts = equivalent_ode(self.model), _ATTEMPTS
+        self._manifold, self._system = InvariantManifold.of(self._steady), as_autonomous(self.model).model.system
         self._has_memory = self._system.has_memory
         self.can_run = not self._has_memory or all(each.is_linear for each in first_integrals(self.model).values())
         if (system := self._system).memory.history:
-            self._system = system.remembered("constant past", lambda: dataclasses.replace(system, memory=Memory()))
+            self._system = system.cached("constant past", lambda: dataclasses.replace(system, memory=ModelMemory()))
         self._attracting: dict[tuple[int, float], bool] = {}  # whether equilibrium k is a stable fixed point at step h
         self._undecided = any(point.isolated and point.stable is None for point in equilibria)
         self._neutral = max((point.neutral for point in equilibria), default=len(self._manifold.totals))
@@ -92,7 +92,7 @@ class LongRuns:
         return bool((state[self.space.unsigned] > 0).all())
 
     def has_rates(self, state: Array) -> bool:
-        return sieve(self._steady, self._manifold).has_rates(state)
+        return EquilibriumSolver(self._steady, self._manifold).has_rates(state)
 
     def differ(self, a: Array, b: Array) -> bool:
         """Whether two states differ by more than a run's error could explain."""
@@ -105,10 +105,10 @@ class LongRuns:
         return self._totals.solve(guess, np.ones(len(guess), dtype=bool))
 
     @functools.cached_property
-    def _totals(self) -> Balance:
+    def _totals(self) -> LogBalance:
         y, space = self.model.system.y, self.space
         signed = {y[i]: float(space.scales[i]) for i in self.model.system.signed}
-        return Balance(self._manifold.equations(y)[len(y) :], y, signed)
+        return LogBalance(self._manifold.equations(y)[len(y) :], y, signed)
 
     def starts(self, count: int) -> list[Array]:
         """Up to `count` initial values: the model's, with zeros made slightly positive, and then random ones.
@@ -207,13 +207,13 @@ class LongRuns:
         for point in self.equilibria:
             if point.isolated and not self.differ(point.state, state):
                 return point.state if point.stable else None
-        sift = sieve(self._steady, self._manifold)
+        sift = EquilibriumSolver(self._steady, self._manifold)
         for guess in () if self._has_memory else self._guesses_from(state):
-            for root in sift.settled(guess[None], (guess != 0) | ~self.space.unsigned):
+            for root in sift.roots_from(guess[None], (guess != 0) | ~self.space.unsigned):
                 if not self.differ(root, state):
                     totals, flat = len(self._manifold.totals), max(self._neutral - len(self._manifold.totals), 0)
                     stable = None if flat else stability(self.model, root.tolist()).stable
-                    return root if judged(self.space, root, totals, flat, stable).stable else None
+                    return root if classified(self.space, root, totals, flat, stable).stable else None
         return None
 
     def _recurs(self, before: Array | None, y: Array) -> bool:
@@ -282,7 +282,7 @@ class LongRuns:
         """The scheme's fixed point close to `state` if it is stable, or else None."""
         for k, point in enumerate(self.equilibria):
             if point.isolated and not self.differ(point.state, state):
-                if (k, h) not in self._attracting and rests_at(self.space.step, point.state, h):
+                if (k, h) not in self._attracting and is_fixed_point(self.space.step, point.state, h):
                     self._attracting[k, h] = self._attracts(point.state, h)
                 if (k, h) in self._attracting:
                     return point.state if self._attracting[k, h] else None
@@ -313,7 +313,7 @@ class LongRuns:
                 root = fixed_point_near(self.space, self._guesses_from(y[:, -1])[0], h, period)
                 moves = root is not None and self.differ(root, step(root, h))
                 return Fate("cycle", count * h, y[:, -period:], period) if moves else None
-        stable = [r.state for r in self.equilibria if r.stable and r.isolated and rests_at(step, r.state, h)]
+        stable = [r.state for r in self.equilibria if r.stable and r.isolated and is_fixed_point(step, r.state, h)]
         with np.errstate(all="ignore"):
             past_transients = all(count * abs(np.log(radius(step, state, h))) > _TIME_CONSTANTS for state in stable)
         if not (past_transients and (recurred >= 3 or recurred and count == _STEPS[-1])):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.audit.model_equilibria import unsteady
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.model_equilibria import why_not_steady
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.lyapunov.long_runs import step_cost
 from nsfd_core.analysis.lyapunov.refutation import Refuter
@@ -50,10 +50,10 @@ class Portrait(NamedTuple):
     def figure(self, ax: Axes | None = None) -> Figure:
         from nsfd_core.plotting import legend_on, literal, new_figure, without_offsets
 
-        if reason := unsteady(self.model):
+        if reason := why_not_steady(self.model):
             raise InputError(f"there are no long runs to draw. {reason}")
         step = StepMap(self.model, self.scheme or PLACEHOLDER_SCHEME, None, None, self.denominator)
-        refuter = Refuter(Space(step, Region(h=self.steps)))
+        refuter = Refuter(AuditSpace(step, Region(h=self.steps)))
         if not refuter.runs.can_run:
             raise InputError(f"there are no long runs to draw: {refuter.why_no_runs}.")
         if not refuter.starts:

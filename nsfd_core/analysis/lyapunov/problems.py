@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from nsfd_core.analysis.equilibria.first_integrals import first_integrals, start_of
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals, initial_formulas
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, EvolutionEquations, NoProof
 from nsfd_core.analysis.lyapunov.search import LyapunovProof, find_proof
 from nsfd_core.analysis.lyapunov.sparse import combined, echelon
 from nsfd_core.analysis.proof.enclosures import unique_root
-from nsfd_core.analysis.proof.field import Field, Scalar
+from nsfd_core.analysis.proof.field import RationalField, Scalar
 from nsfd_core.analysis.proof.inequalities import ANY, POSITIVE, Signs
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
@@ -21,7 +21,7 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbol, symbols_in, total
 from nsfd_core.model.invariants.at_values import Invariants
 from nsfd_core.model.invariants.linear import LinearInvariant, Weights, weighted_sum
-from nsfd_core.model.memory.without_memory import Separated, transits, with_lagged_states, without_memory
+from nsfd_core.model.memory.without_memory import Separated, finite_stages, with_lagged_states, without_memory
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -79,7 +79,7 @@ def proof_at_values(
     with _within_limits(model):
         values = {name: _exact_value(x) for name, x in model.bindings.items()}
         invariants = Invariants.of(model.system, model.p)
-        problem = _Problem(model, values, Field({}, Budget(WORK)), invariants.conserved, invariants.changing)
+        problem = _Problem(model, values, RationalField({}, Budget(WORK)), invariants.conserved, invariants.changing)
         problem.use_limits &= use_limits
         return problem.proved(problem.exact_point(state), scheme)
 
@@ -100,7 +100,7 @@ def proof_for_all(
     def fresh(work: int) -> _Problem:
         sample = model.bindings | {y_star: x for y_star, x in zip(y_stars, state, strict=True) if x}
         domains = {**scope.domains, **{y_stars[i]: ANY for i in any_sign(system) - system.signed}}
-        field = Field(sample, Budget(work, scope.budget), domains, scope.given, accuracy=1e-12)
+        field = RationalField(sample, Budget(work, scope.budget), domains, scope.given, accuracy=1e-12)
         return _Problem(model, scope.tied, field, lagged.conserved, lagged.changing_totals)
 
     with _within_limits(model):
@@ -118,7 +118,7 @@ def proof_for_all(
         return explicit.proved(point, scheme), True
 
 
-def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> EvolutionEquations | None:
+def memory_equations(model: Model, tied: Mapping[Expr, Expr] | None) -> EvolutionEquations | None:
     """The equations of a model with delays or Caputo derivatives, or None for any other model. Raises NoProof.
 
     `tied` is None for a proof at the model's given values. Otherwise it is as in `Scope`.
@@ -142,7 +142,7 @@ def any_sign(system: System) -> frozenset[int]:
     These are the signed states, and those that are left after a fixed delay, which become negative if their initial
     value does not match the history.
     """
-    return system.signed | {transit.state for transit in transits(system)} if system.lags else system.signed
+    return system.signed | {transit.state for transit in finite_stages(system)} if system.lags else system.signed
 
 
 class _Problem:
@@ -152,7 +152,7 @@ class _Problem:
         self,
         model: Model,
         values: Mapping[Expr, Expr],
-        field: Field,
+        field: RationalField,
         totals: list[Weights],
         changing_totals: list[LinearInvariant],
     ) -> None:
@@ -162,7 +162,7 @@ class _Problem:
         # `check_limit` needs totals that converge exponentially, which they do not under a Caputo derivative.
         self.use_limits = not model.system.memory.orders
         self.rhs = self._read(without_memory(model.system).rhs)
-        self.starts = self._read(start_of(model))
+        self.starts = self._read(initial_formulas(model))
         self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]
 
     def _read(self, roots: Sequence[Expr]) -> list[Expr]:
@@ -246,4 +246,4 @@ class _Problem:
             pairs = zip(dyn.rhs, model.rhs, strict=True)
             if any(dyn.at_equilibrium(a) - model.at_equilibrium(b) for a, b in pairs):
                 raise NoProof("the equilibrium is not shown to be a fixed point of the scheme")
-        return find_proof(dyn, self.model.system.groups, max_programs)
+        return find_proof(dyn, self.model.system.populations, max_programs)

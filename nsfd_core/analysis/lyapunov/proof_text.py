@@ -212,7 +212,7 @@ class ProofWriter:
         if dyn.equations.delays:
             delay = self.notation.letter("d", "theta", "delay")
             parts = map(write.inline, (call("lag", z, delay), z, delay, self.notation.integral(z, delay)))
-            yield write.paragraph("{} is {} a time {} ago, and {} is its integral since then.".format(*parts))
+            yield write.paragraph("{} is {} delayed by {}, and {} is its integral over that delay.".format(*parts))
         if dyn.equations.order is not None:
             rate, order = write.inline(self._derivative(z)), write.inline(dyn.equations.order)
             yield write.paragraph(f"{rate} is the Caputo derivative of {write.inline(z)}, of order {order}.")

@@ -10,9 +10,9 @@ import numpy as np
 
 from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, rest_points, too_large
-from nsfd_core.analysis.audit.region import Space
-from nsfd_core.analysis.compare.radius import rests_at
+from nsfd_core.analysis.audit.model_equilibria import ModelEquilibrium, equilibria_of, why_too_large
+from nsfd_core.analysis.audit.region import AuditSpace
+from nsfd_core.analysis.compare.radius import is_fixed_point
 from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.lyapunov.long_runs import Fate, LongRuns
@@ -36,11 +36,13 @@ class Refutation(NamedTuple):
     h: float | None
 
 
-def _equilibria_with_memory(model: Model, quickly: bool) -> list[Rest]:
+def _equilibria_with_memory(model: Model, quickly: bool) -> list[ModelEquilibrium]:
     """The equilibria of a model with delays or Caputo derivatives, with their stability."""
     points = (equilibria(model, False, 0.2) if quickly else equilibria(model)).points
     totals = len(first_integrals(model))
-    return [Rest(np.array(p.state), not p.dimension, totals + p.dimension, p.stability.stable) for p in points]
+    return [
+        ModelEquilibrium(np.array(p.state), not p.dimension, totals + p.dimension, p.stability.stable) for p in points
+    ]
 
 
 class Refuter:
@@ -54,14 +56,14 @@ class Refuter:
         reached: How many of those runs converged to an equilibrium.
     """
 
-    def __init__(self, space: Space, quickly: bool = False) -> None:
+    def __init__(self, space: AuditSpace, quickly: bool = False) -> None:
         self.space, self.tried, self.reached = space, 0, 0
         has_memory = space.model.system.has_memory
-        self.equilibria = _equilibria_with_memory(space.model, quickly) if has_memory else rest_points(space, quickly)
+        self.equilibria = _equilibria_with_memory(space.model, quickly) if has_memory else equilibria_of(space, quickly)
         self.runs, self._quickly, n = LongRuns(space, self.equilibria), quickly, len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
         limits = [point for point in self.equilibria if point.stable or self.runs.is_positive(point.state)]
-        self.limits: list[Rest] = []
+        self.limits: list[ModelEquilibrium] = []
         for point in sorted(limits, key=lambda point: not point.stable):
             self.limits += [point] if all(self.runs.differ(point.state, other.state) for other in self.limits) else []
 
@@ -83,7 +85,7 @@ class Refuter:
     def _text(self, state: Array) -> str:
         return state_text(self.space.model.states, state)
 
-    def _beside(self, point: Rest) -> Array:
+    def _beside(self, point: ModelEquilibrium) -> Array:
         return self.runs.beside(point.state, self.starts[-1])
 
     def _with_neighbours(self, count: int) -> list[Array]:
@@ -107,14 +109,16 @@ class Refuter:
         Beyond 100 times the slowest time scale, only every third size is kept.
         """
         space = self.space
-        diagonals = (np.abs(space.slopes(space.step.point(point.state, 0.0)).diagonal()) for point in self.limits[:1])
+        diagonals = (
+            np.abs(space.model_jacobian(space.step.point(point.state, 0.0)).diagonal()) for point in self.limits[:1]
+        )
         fastest = max([space.rates[1], *(diagonal[np.isfinite(diagonal)].max(initial=0) for diagonal in diagonals)])
         sizes = [h for h in space.round_steps().tolist() if h * fastest >= 0.01] or [space.steps[1]]
         return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]
 
     def of_scheme(self) -> Refutation | None:
         space, step, sizes = self.space, self.space.step, self.step_sizes()
-        if too_large(step) or not (starts := self._with_neighbours(_SCHEME_STARTS)):
+        if why_too_large(step) or not (starts := self._with_neighbours(_SCHEME_STARTS)):
             return None
         # An implicit step is expensive, so every h is tried from one initial value before the others are used.
         for some, h in itertools.product([starts[:1], starts] if step.updates is None else [starts], sizes):
@@ -122,7 +126,7 @@ class Refuter:
                 return found
         if len(self.limits) > 1 and all(self.runs.is_positive(point.state) for point in self.limits):
             allowed = (h for h in sizes if space.admits(step.point(self.limits[1].state.tolist(), h)))
-            if fixed := next((h for h in allowed if all(rests_at(step, p.state, h) for p in self.limits)), None):
+            if fixed := next((h for h in allowed if all(is_fixed_point(step, p.state, h) for p in self.limits)), None):
                 return self._by_equilibria(fixed)
         return self._unstable()
 
@@ -135,7 +139,7 @@ class Refuter:
             if fate.kind != "equilibrium":
                 ending = self._ending(fate, "" if h is None else " steps")
             elif first is not None and self.runs.differ(first, fate.y[:, 0]):
-                ending, target = f"tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}", first
+                ending, target = f"tends to {self._text(fate.y[:, 0])}, but another to {self._text(first)}", first
             else:
                 first = fate.y[:, 0]
                 unlisted = (point.isolated and self.runs.differ(point.state, first) for point in self.equilibria)

@@ -6,23 +6,23 @@ from collections.abc import Sequence
 from typing import Any
 
 from nsfd_core.analysis.audit.assumptions import assumed
-from nsfd_core.analysis.audit.checks import on_parameters
-from nsfd_core.analysis.audit.claims import ROOT
+from nsfd_core.analysis.audit.checks import notes_on_parameters
+from nsfd_core.analysis.audit.claims import HAS_SOLUTION
 from nsfd_core.analysis.audit.finding import Finding, Witness, replay
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
-from nsfd_core.analysis.equilibria.frozen_model import with_system
+from nsfd_core.analysis.equilibria.autonomous import with_system
 from nsfd_core.analysis.lyapunov.cases import Case
 from nsfd_core.analysis.lyapunov.difference_form import lasting_assumptions
-from nsfd_core.analysis.lyapunov.paper import TheoremWriter, memory_limits
 from nsfd_core.analysis.lyapunov.portrait import Portrait
 from nsfd_core.analysis.lyapunov.theorem import PLACEHOLDER_SCHEME, Theorem, function_of, functional_of
+from nsfd_core.analysis.lyapunov.theorem_text import TheoremWriter, memory_limits
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import ZERO, Expr, H, building, symbols_in
+from nsfd_core.expr.graph import ZERO, Expr, H, gc_paused, symbols_in
 from nsfd_core.expr.printing import to_text
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory.declaration import at_values, refuse
+from nsfd_core.model.memory.declaration import refuse_memory, simplify_memory
 from nsfd_core.model.memory.without_memory import Separated, without_memory
 from nsfd_core.model.model import Model
 
@@ -30,16 +30,16 @@ _MOST_OUTLINED = 12  # for a model with more states, V is given only in the JSON
 _LONGEST_LINE = 2000
 
 
-class OfModel:
+class GlobalStability:
     """The report of `analyse --global`. The assumptions `texts` are checked at once; the proof is made on demand."""
 
     def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
         if model.system.has_memory and not (model.p and (for_all or texts)):
-            model = with_system(model, at_values(model.system, model.p))
+            model = with_system(model, simplify_memory(model.system, model.p))
         if model.system.lags and not Separated.of(model.system).delays:  # only an output uses a delay
             model = with_system(model, without_memory(model.system))
         self.model, self.texts = model, texts
-        self._space = Space(*assumed(StepMap(model, PLACEHOLDER_SCHEME), texts, for_all))
+        self._space = AuditSpace(*assumed(StepMap(model, PLACEHOLDER_SCHEME), texts, for_all))
         for fact in self._space.region.given:
             if not symbols_in(fact) <= model.bindings.keys():
                 raise InputError(
@@ -49,7 +49,7 @@ class OfModel:
 
     @lazy
     def theorem(self) -> Theorem:
-        with building():
+        with gc_paused():
             return Theorem(self._space, of_scheme=False)
 
     @property
@@ -65,8 +65,8 @@ class OfModel:
     def _notes(self) -> list[str]:
         if not self._space.free:
             return []
-        limits = (f"It is taken that {limit}." for limit in memory_limits(self.model.system, to_text))
-        return [*on_parameters(self._space.model, self.model), *limits]
+        limits = (f"It is assumed that {limit}." for limit in memory_limits(self.model.system, to_text))
+        return [*notes_on_parameters(self._space.model, self.model), *limits]
 
     def as_dict(self) -> dict[str, Any]:
         theorem = self.theorem
@@ -96,9 +96,9 @@ class OfModel:
         return Portrait.of(self.theorem)
 
 
-def of_scheme(space: Space) -> tuple[Finding, Portrait]:
+def of_scheme(space: AuditSpace) -> tuple[Finding, Portrait]:
     """The finding of `audit --global` for the scheme in `space`, and the data for its figure."""
-    refuse(space.model.system, "audit --global", "For the model itself, use analyse --global.")
+    refuse_memory(space.model.system, "audit --global", "For the model itself, use analyse --global.")
     theorem, witness, assumptions = Theorem(space, of_scheme=True), None, list[str]()
     if (found := theorem.refutation) is not None and theorem.refuter is not None and found.h is not None:
         step = theorem.refuter.space.step
@@ -107,7 +107,7 @@ def of_scheme(space: Space) -> tuple[Finding, Portrait]:
         facts = [to_text(fact).replace("step.", "") for fact in lasting_assumptions(space)]
         facts += [f"{name} = {value}" for name, value in space.region.tied.items()]
         values = ["the parameters have the values given"] * (bool(space.model.p) and not space.free)
-        assumptions = ["h > 0", *facts, *values, ROOT]
+        assumptions = ["h > 0", *facts, *values, HAS_SOLUTION]
     details = _details(theorem) | {"outline": _outline(theorem)}
     return Finding(theorem.status, theorem.summary, tuple(assumptions), witness, details), Portrait.of(theorem)
 

@@ -6,26 +6,26 @@ import itertools
 from typing import Any
 
 from nsfd_core.analysis.audit.finding import Status, state_text
-from nsfd_core.analysis.audit.model_equilibria import unsteady, variants
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.model_equilibria import parameter_samples, why_not_steady
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.lyapunov.cases import Case, CaseSplitter, case_at_values
 from nsfd_core.analysis.lyapunov.certificate import MemoryTerm, part_expr, states_of
 from nsfd_core.analysis.lyapunov.difference_form import difference_form, lasting_assumptions
 from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
-from nsfd_core.analysis.lyapunov.problems import equilibrium_symbols, proof_at_values, with_memory
+from nsfd_core.analysis.lyapunov.problems import equilibrium_symbols, memory_equations, proof_at_values
 from nsfd_core.analysis.lyapunov.proof_text import joined
 from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.equilibria.search import counters
+from nsfd_core.equilibria.search import cumulative_states
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.lazy import lazy
 from nsfd_core.model.invariants.linear import sum_text
-from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.declaration import constant_totals
 from nsfd_core.model.memory.without_memory import with_lagged_states, without_memory
 from nsfd_core.schemes.classical import euler
 from nsfd_core.schemes.step import Scheme
@@ -45,13 +45,13 @@ class Theorem:
         reason: Why there is no proof, or why the question does not apply. None if the claim is proved or refuted.
     """
 
-    def __init__(self, space: Space, of_scheme: bool) -> None:
+    def __init__(self, space: AuditSpace, of_scheme: bool) -> None:
         self.space, self.model, self.of_scheme = space, space.model, of_scheme
         self.cases: list[Case] = []
         self.refutation: Refutation | None = None
         self.refuter: Refuter | None = None
         self.status: Status = "not-applicable"
-        self.reason = unsteady(self.model) or self._reads_time() or self._decide()
+        self.reason = why_not_steady(self.model) or self._reads_time() or self._decide()
 
     def _reads_time(self) -> str | None:
         """Why the question does not apply, if the scheme, or the model at other parameter values, depends on t."""
@@ -71,7 +71,7 @@ class Theorem:
         """The equations of the scheme or of a model with memory; None for ordinary differential equations."""
         if self.of_scheme:
             return difference_form(self.space)
-        return with_memory(self.model, self.space.region.tied if self.space.free else None)
+        return memory_equations(self.model, self.space.region.tied if self.space.free else None)
 
     def _decide(self) -> str | None:
         """Seek a proof and then a counterexample. Set `status`, and return the value for `reason`.
@@ -89,7 +89,9 @@ class Theorem:
             "at some parameter values " * bool(space.free)
             + "the model has more than one equilibrium that a positive solution can tend to, or an unstable one"
         )
-        others = (Refuter(variant, quickly=True) for variant in variants(space) if not unsteady(variant.model))
+        others = (
+            Refuter(variant, quickly=True) for variant in parameter_samples(space) if not why_not_steady(variant.model)
+        )
         refuting = next((refuter for refuter in itertools.chain([at_given], others) if refuter.equilibria_refute), None)
         try:
             if refuting is None:
@@ -142,7 +144,7 @@ class Theorem:
             signed = listing(system.states[i] for i in sorted(system.signed))
             conditions.append(f"all states but {signed} positive" if signed else "all states positive")
         if self.space.free:
-            conserved = kept_totals(with_lagged_states(system))
+            conserved = constant_totals(with_lagged_states(system))
             conditions += [f"{sum_text(w, system.states)} at its initial value in the model" for w in conserved]
         else:
             totals = zip(manifold.totals, manifold.values, strict=True)
@@ -199,18 +201,18 @@ class Theorem:
             runs += f" with h from {steps[0]:g} to {steps[-1]:g}"
         seen = f"Of {runs}, {refuter.reached} converged to an equilibrium, and none gave a counterexample."
         seen = seen if refuter.tried else f"No run was made: {refuter.why_no_runs}."
-        if tallies := listing(self.model.states[i] for i in counters(self.model.system)):
+        if tallies := listing(self.model.states[i] for i in cumulative_states(self.model.system)):
             seen += f" No rate depends on {tallies}. Remove such cumulative counts to study the other states."
         return f"Not proved: {self.reason}. {seen}"
 
 
-def _at(space: Space, model: Any) -> Space:
+def _at(space: AuditSpace, model: Any) -> AuditSpace:
     """The space with its parameters fixed at the values in `model`, keeping the assumptions on h and the states."""
     if not space.free:
         return space
     step, region = space.step, space.region
     given = [fact for fact in region.given if not symbols_in(fact) <= model.bindings.keys()]
-    return Space(StepMap(model, step.scheme, None, None, step.denominator), Region(h=region.h, given=given))
+    return AuditSpace(StepMap(model, step.scheme, None, None, step.denominator), Region(h=region.h, given=given))
 
 
 def function_of(case: Case) -> Expr | None:

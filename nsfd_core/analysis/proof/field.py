@@ -26,11 +26,11 @@ _ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "
 
 
 class Scalar:
-    """An element of a `Field`, as the quotient `q`. It counts as false only if it is identically 0."""
+    """An element of a `RationalField`, as the quotient `q`. It counts as false only if it is identically 0."""
 
     __slots__ = ("field", "q")
 
-    def __init__(self, field: Field, q: Quotient) -> None:
+    def __init__(self, field: RationalField, q: Quotient) -> None:
         self.field, self.q = field, q
 
     def __bool__(self) -> bool:
@@ -101,7 +101,7 @@ def _quotient(number: Number) -> Quotient:
     return number.q if isinstance(number, Scalar) else constant(number)
 
 
-class Field:
+class RationalField:
     """The rational functions in some symbols. A part that is not arithmetic, such as exp(a), counts as one more symbol.
 
     Each symbol is positive, unless `domains` says otherwise. Signs follow from that and from the `given` comparisons,

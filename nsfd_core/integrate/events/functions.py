@@ -17,14 +17,14 @@ from nsfd_core.expr.graph import (
     Tabled,
     call,
     const,
+    dependence_on,
     fold,
-    is_stair,
+    is_staircase,
     maximum,
     rebuild,
     substitute,
     symbol,
     total,
-    variation,
     walk,
     where,
 )
@@ -68,12 +68,12 @@ class EventFunctions:
         self._by_sides: dict[tuple[Expr, Expr], EventFunction] = {}
         self._by_sign: dict[Expr, EventFunction] = {}
         self._states = {state: frozenset([i]) for i, state in enumerate(system.y)}
-        self._reads_state, self._reads_time = variation([PAST, *system.y]), variation([TIME])
-        self._reads_settable = variation(system.p[k] for k in system.settable)
+        self._reads_state, self._reads_time = dependence_on([PAST, *system.y]), dependence_on([TIME])
+        self._reads_settable = dependence_on(system.p[k] for k in system.event_parameters)
         self._amounts = {state for i, state in enumerate(system.y) if i not in system.signed}
         self._emptying = {system.y[i] for i in sources}
         self.sources = {i: self.sign(system.y[i], ZERO, system.y[i] > 0, jumps=True) for i in sources}
-        series = {node: held for node, held in system.holding.items() if type(node.op) is Tabled}
+        series = {node: held for node, held in system.frozen_switches.items() if type(node.op) is Tabled}
         conditions = substitute([event.when or ZERO < ZERO for event in system.events], series)
         self._in_triggers: dict[Expr, Expr] = {}
         self.triggers = fold(conditions, functools.partial(self._lock, in_trigger=True), self._in_triggers)
@@ -132,7 +132,7 @@ class EventFunctions:
             return args[0] - args[1] * self._whole("floor", args[0] / args[1], node)
         if node.op in ("floor", "ceil"):
             return self._whole(node.op, args[0], node)
-        if is_stair(node):
+        if is_staircase(node):
             knots: Sequence[float] = node.op.numbers.tolist()  # type: ignore[attr-defined]
             return total(where(self.sign(args[0], const(knot), node.args[0] < knot, True) < 0, 0, 1) for knot in knots)
         if node.op == "abs":

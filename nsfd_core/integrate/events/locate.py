@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from nsfd_core.compiler.language import apart
+from nsfd_core.compiler.language import noinline
 from nsfd_core.integrate.acceptance import goes_negative
 from nsfd_core.integrate.events.records import CAN_TOUCH, CROSSING, JUMPS, SEARCHED, TOUCHED, TURNING
 from nsfd_core.integrate.events.schedule import ROUNDING
@@ -29,7 +29,7 @@ _STRICT = 300  # after this many subintervals, a dip far smaller than the tolera
 _MOST = 3000  # after this many subintervals, the search gives up and the step is shortened
 
 
-@apart
+@noinline
 def cut_at_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float, wanted: float) -> float:
     """Cut the attempted step at its first root, and return the share of the step that is kept.
 
@@ -158,7 +158,7 @@ def time_at(run: Run, h: float, share: float) -> float:
     return run.t + (h * share + run.t_carry)
 
 
-@apart
+@noinline
 def evaluate(stepper: Stepper, run: Run, h: float, share: float) -> None:
     """Set `point` to the state at this share of the step, and `after` to the event functions there."""
     locked = run.signs
@@ -224,7 +224,7 @@ def find_chord(stepper: Stepper, run: Run, h: float, low: float, high: float) ->
         run.values[locked.velocity_at + count + k] = locked.velocity[count + k] = magnitude
 
 
-@apart
+@noinline
 def find_turns(stepper: Stepper, run: Run, h: float, low: float, high: float) -> bool:
     """Mark as TURNING the functions that approach 0 and then turn away. They may touch 0, as (x - 3)^2 does."""
     locked, any_turns = run.signs, False
@@ -247,7 +247,7 @@ def is_turning(run: Run) -> bool:
     return turning
 
 
-@apart
+@noinline
 def bisect(stepper: Stepper, run: Run, h: float, low: float, high: float) -> float:
     """The share just past the first root or turning point between `low` and `high`.
 
@@ -270,7 +270,7 @@ def bisect(stepper: Stepper, run: Run, h: float, low: float, high: float) -> flo
     return high
 
 
-@apart
+@noinline
 def _any_turned(run: Run, h: float, share: float, mark: float) -> bool:
     """Whether any TURNING function has turned by this share of the step. Each that has gets the `mark`."""
     locked, any_turned = run.signs, False

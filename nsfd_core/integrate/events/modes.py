@@ -27,7 +27,7 @@ from nsfd_core.expr.graph import (
     Signed,
     call,
     fold,
-    is_stair,
+    is_staircase,
     maximum,
     minimum,
     substitute,
@@ -37,11 +37,10 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.expr.signs import nonnegative
-from nsfd_core.graphs import components
+from nsfd_core.graphs import components, strong_components
 from nsfd_core.integrate.events.functions import EventFunction, EventFunctions
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
-from nsfd_core.schemes.pivots import blocks
 
 _MOST_NESTED = 3  # each mode nested in a term triples its size, so the effects of further modes are added linearly
 MODES_AT_ONCE = (0, 1, 2, 4)  # the number of sliding modes that each group supports, at each level
@@ -106,7 +105,7 @@ class Modes:
         if not (self.sources or functions.switch(system.nodes)):
             return
         self._emptied: dict[Flow, list[int]] = defaultdict(list)
-        self._draining = [(flow, i) for flow, i in system.overdrafts if i in self.sources]
+        self._draining = [(flow, i) for flow, i in system.empty_source_flows if i in self.sources]
         for flow, i in self._draining:
             self._emptied[flow].append(i)
         rows = self._locked_rhs() + self._locked_flows()
@@ -135,7 +134,9 @@ class Modes:
         if not changed:
             return system
         other = system.stand_in(changed, rhs=right_hand_sides(self.flows, len(system.y)), written_flows=self.flows)
-        vars(other).update(balanced_flows=self.flows, overdrafts=[])  # these flows are already balanced and limited
+        vars(other).update(
+            balanced_flows=self.flows, empty_source_flows=[]
+        )  # these flows are already balanced and limited
         return other
 
     def _while_nonempty(self, flow: Flow, rate: Expr) -> Expr:
@@ -167,7 +168,7 @@ class Modes:
         jumps = {
             node: locked
             for node, locked in self.functions.locked.items()
-            if (node.op in ("where", "mod") or is_stair(node)) and self.functions.varies(node.args[0])
+            if (node.op in ("where", "mod") or is_staircase(node)) and self.functions.varies(node.args[0])
         }
         return list(map(self._while_nonempty, self.flows, substitute(rates, jumps)))
 
@@ -239,7 +240,7 @@ class Modes:
         for k, earlier in enumerate(back):
             for j in earlier:
                 onward[j].append(k)
-        return [groups[k] for block in blocks(onward, back) for k in block if k in back[k]]
+        return [groups[k] for block in strong_components(onward, back) for k in block if k in back[k]]
 
     def _add_mode(self, group: SlidingGroup) -> None:
         """Add one sliding mode to every term that reads the group's signs. It has no effect while it has no leader."""

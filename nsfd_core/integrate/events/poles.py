@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from nsfd_core.compiler.language import Flag, Real, Reals, across, any_lane, apart
+from nsfd_core.compiler.language import Flag, Real, Reals, across, any_lane, noinline
 from nsfd_core.compiler.programs import Program
-from nsfd_core.expr.graph import TIME, Expr, call, variation
+from nsfd_core.expr.graph import TIME, Expr, call, dependence_on
 from nsfd_core.expr.rounding import magnitudes
 from nsfd_core.expr.signs import all_nonnegative, nonnegative
 from nsfd_core.integrate.events.records import Divisors
@@ -30,7 +30,7 @@ def divisors_of(system: System) -> list[Expr]:
                 factors.append(node.args[0])
             elif node.op == "tan":
                 factors.append(call("cos", node.args[0]))
-        moves, seen = variation([TIME, *system.y]), dict.fromkeys(factors)
+        moves, seen = dependence_on([TIME, *system.y]), dict.fromkeys(factors)
         for node in (factors := list(seen)):  # the list grows as each product is taken apart
             inner = node.args if node.op == "mul" else node.args[:1] if node.op in _SAME_ROOTS else ()
             factors += [part for part in inner if part not in seen]
@@ -38,7 +38,7 @@ def divisors_of(system: System) -> list[Expr]:
         simple = [node for node in factors if node.op not in ("mul", *_SAME_ROOTS)]
         return [node for node, sure in zip(simple, all_nonnegative(simple), strict=True) if not sure and moves(node)]
 
-    return system.remembered("divisors", find)
+    return system.cached("divisors", find)
 
 
 _PROBES = 10  # the rates are probed at this many points on each side of a divisor's root
@@ -79,7 +79,7 @@ def passes_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
     return pole
 
 
-@apart
+@noinline
 def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
     poles, pole = run.poles, False
     poles.values_of(poles.before, run.values, run.y, t, 0.0)

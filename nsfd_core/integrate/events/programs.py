@@ -11,7 +11,7 @@ import numpy as np
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record, padded
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import ONE, PAST, TIME, ZERO, Expr, H, call, minimum, symbol, symbols_in, variation, where
+from nsfd_core.expr.graph import ONE, PAST, TIME, ZERO, Expr, H, call, dependence_on, minimum, symbol, symbols_in, where
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events import records
@@ -19,7 +19,7 @@ from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.modes import Modes, entry
 from nsfd_core.integrate.events.queue import MOST_FIRED, MOST_PENDING
 from nsfd_core.integrate.events.records import EventTrait
-from nsfd_core.integrate.events.schedule import timing
+from nsfd_core.integrate.events.schedule import breakpoint_parameters
 from nsfd_core.integrate.values import TOLERANCE, ValueLayout
 from nsfd_core.model.system import System
 
@@ -116,13 +116,15 @@ class EventPrograms:
             "project": self._program(list(projected.values()), places=projected),
             "dgdt": 2 * count, "dgdt_end": 2 * count, "earlier": count, "velocity": 2 * len(states_read) + count,
             "direction": 2 * len(states_read), "position": len(states_read), "bounds": 4 * len(everything),
-            "point": n, "later": padded(n) + len(system.settable), "box": 4 * n, "powers": MOST_TERMS + 1,
+            "point": n, "later": padded(n) + len(system.event_parameters), "box": 4 * n, "powers": MOST_TERMS + 1,
         }  # fmt: skip
 
     def _traits(self, dgdt: Sequence[Expr], moving: dict[Expr, Expr]) -> list[int]:
         system, in_triggers = self.system, set(self.functions.read_by(self.functions.triggers))
-        curved = variation([TIME, *moving])
-        unscheduled = variation([PAST, *system.y, *(system.p[k] for k in system.settable if not system.replans)])
+        curved = dependence_on([TIME, *moving])
+        unscheduled = dependence_on(
+            [PAST, *system.y, *(system.p[k] for k in system.event_parameters if not system.replans)]
+        )
         traits = []
         for function, derivative in zip(self.functions.all, dgdt, strict=True):
             can_touch = function in in_triggers and function.jumps and curved(derivative)
@@ -159,9 +161,9 @@ class EventPrograms:
 
     def _queue_fields(self) -> dict[str, Any]:
         system, events = self.system, self.system.events
-        place = {k: padded(len(system.y)) + j for j, k in enumerate(system.settable)}
+        place = {k: padded(len(system.y)) + j for j, k in enumerate(system.event_parameters)}
         targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
-        moving = set(timing(system) if system.replans else ())
+        moving = set(breakpoint_parameters(system) if system.replans else ())
         traits = [
             EventTrait.ONCE * event.once
             + EventTrait.STOP * event.stop

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import apart
+from nsfd_core.compiler.language import noinline
 from nsfd_core.expr.special import modulo
 from nsfd_core.integrate.events import signs
 from nsfd_core.integrate.events.records import EventTrait
@@ -87,7 +87,7 @@ def _process_events(stepper: Stepper, run: Run, job: Job) -> None:
         due = _any_due(run)
 
 
-@apart
+@noinline
 def read_triggers(run: Run) -> None:
     """Queue each event whose trigger has turned true, and cancel non-persistent events whose trigger is now false.
 
@@ -115,7 +115,7 @@ def read_triggers(run: Run) -> None:
         queue.was_true[e] = holds
 
 
-@apart
+@noinline
 def _enqueue(run: Run, e: int) -> None:
     queue = run.queue
     if queue.used_up[e] or run.status != Status.RUNNING:
@@ -145,7 +145,7 @@ def _any_due(run: Run) -> bool:
     return due
 
 
-@apart
+@noinline
 def _fire_all(run: Run, job: Job) -> None:
     queue = run.queue
     while run.status == Status.RUNNING:

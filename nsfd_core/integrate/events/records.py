@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nsfd_core.compiler.language import Floats, Ints, Known, Reals, Whole
+from nsfd_core.compiler.language import Floats, Integer, Ints, Known, Reals
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 
@@ -141,4 +141,4 @@ class Divisors(Record):
     rates: Reals  # the right-hand side at a probe point near a divisor's root
     nearer: Reals  # the right-hand side at the previous probe point, which is nearer to the root
     change: Reals  # the difference between those two, or 0 once a component has shown that it has no pole
-    culprit: Whole  # the divisor whose root is a pole
+    culprit: Integer  # the divisor whose root is a pole

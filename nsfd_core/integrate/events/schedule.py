@@ -11,7 +11,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, is_stair, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, is_staircase, symbols_in, walk
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import magnitudes
@@ -59,14 +59,14 @@ class Timeline:
         return np.array([*rows, self.edges[-1], END, *self.switches[-1]], dtype=float)
 
 
-def timing(system: System) -> tuple[int, ...]:
+def breakpoint_parameters(system: System) -> tuple[int, ...]:
     """The indices of the parameters on which any breakpoint depends."""
-    return system.remembered("planner", _new_planner, system)[0]
+    return system.cached("planner", _new_planner, system)[0]
 
 
 def plan(system: System, p: Sequence[float] | Array, t0: float, t1: float) -> Timeline:
     """The timeline from t0 to t1 for the parameter values p. The latest few timelines are cached."""
-    places, planned = system.remembered("planner", _new_planner, system)
+    places, planned = system.cached("planner", _new_planner, system)
     return planned(t0, t1, *[float(p[k]) for k in places]) if places else planned(t0, t1)
 
 
@@ -148,11 +148,11 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
 
     They are computed directly if the argument is linear in t, and otherwise by bisection.
     """
-    difference = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
+    difference = switch.args[0] if is_staircase(switch) else switch.args[0] - switch.args[1]
     slope = derivative(difference, TIME)
-    if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([difference])):
+    if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_staircase(n) for n in walk([difference])):
         found = sorted(t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1)
-        return found if is_stair(switch) else _without_touches(found, difference, values)
+        return found if is_staircase(switch) else _without_touches(found, difference, values)
     offset, rise = evaluate([difference, slope], values | {TIME: 0.0})
     levels = getattr(switch.op, "numbers", np.zeros(1))
     if switch.op in ("floor", "ceil"):
@@ -182,7 +182,7 @@ def _without_touches(changes: list[float], difference: Expr, values: dict[Expr, 
 
 def _too_often(switch: Expr, t0: float, t1: float) -> InputError:
     return InputError(
-        f"the {'term' if is_stair(switch) else 'condition'} {quoted(switch)} changes too often to follow, or is "
+        f"the {'term' if is_staircase(switch) else 'condition'} {quoted(switch)} changes too often to follow, or is "
         f"undefined, between t = {t0:g} and {t1:g}. The limit is {MAX_BREAKPOINTS:,} changes: shorten the span or "
         "simplify it."
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import Reals, apart
+from nsfd_core.compiler.language import Reals, noinline
 from nsfd_core.integrate.events.records import MORE_MODES, TIMED, TOUCHED
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import TINY, Job, Run, Status, amount
@@ -60,7 +60,7 @@ def margin(run: Run, j: int, values: Reals) -> float:
     return (MARGIN + locked.drift[j]) * size + abs(locked.offset[j]) + TINY if at_zero else MARGIN * size
 
 
-@apart
+@noinline
 def arrive(run: Run) -> None:
     """Find the functions that are at 0 at this instant.
 
@@ -152,7 +152,7 @@ def _sign(value: float, rounding: float) -> float:
     return 0.0 if abs(value) <= rounding else 1.0 if value > 0.0 else -1.0 if value < 0.0 else math.nan
 
 
-@apart
+@noinline
 def settle(run: Run, reading: int) -> bool:
     """Set every sign, and return whether any function is at 0. `reading` says which sign a function at 0 gets."""
     locked, values, signs = run.signs, run.signs.after, signs_of(run)
@@ -194,7 +194,7 @@ def _differ(a: float, b: float) -> bool:
     return a != b and (a == a or b == b)
 
 
-@apart
+@noinline
 def find_headings(run: Run) -> None:
     """Find the signs with which the state leaves this point, and record the direction in which it leaves.
 
@@ -235,7 +235,7 @@ def find_headings(run: Run) -> None:
             locked.direction[locked.input_count + k] = locked.velocity[locked.input_count + k]
 
 
-@apart
+@noinline
 def mark_reset_functions(run: Run, job: Job, e: int) -> None:
     """Mark the functions that are leaving 0, but that event e would also reset to 0 a moment later.
 
@@ -308,7 +308,7 @@ def _begin_mode(run: Run, leader: int) -> None:
         run.status = Status.NEEDS_MODES
 
 
-@apart
+@noinline
 def _end_mode(run: Run, k: int, side: int) -> None:
     """End sliding mode k. Its functions take their signs on that `side`, or keep their present signs if `side` is 0."""
     locked, modes = run.signs, run.values[run.signs.mode_at :]
@@ -319,7 +319,7 @@ def _end_mode(run: Run, k: int, side: int) -> None:
             signs_of(run)[j] = modes[side * locked.count + j] if side else signs_of(run)[j]
 
 
-@apart
+@noinline
 def leave(run: Run) -> None:
     """Lock the signs for the steps that follow."""
     locked = run.signs

@@ -11,7 +11,7 @@ from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events.schedule import END
 from nsfd_core.integrate.output import find_next_output, store_remaining
 from nsfd_core.integrate.state import Job, Run, Status, amount
-from nsfd_core.model.memory.delays import start_of
+from nsfd_core.model.memory.delays import initial_symbol
 from nsfd_core.model.system import System
 
 
@@ -21,13 +21,15 @@ def after_event(system: System) -> dict[int, Expr]:
     They give the states and, after the states' padding, the parameters that events set. A state that would be negative
     only by rounding error, relative to its terms and its initial value, is set to 0.
     """
-    place = {k: j for j, k in enumerate(system.settable, padded(len(system.y)))}
+    place = {k: j for j, k in enumerate(system.event_parameters, padded(len(system.y)))}
     new = dict(enumerate(system.y)) | {j: system.p[k] for k, j in place.items()}
     for number, event in enumerate(system.events):
         changes = event.changes | {place[k]: value for k, value in event.sets}
         for i, value in zip(changes, exact_zeros(changes.values(), system.p), strict=True):
             if i in event.changes and i not in system.signed:
-                value = where(call("and", value < 0, -value < 1e-12 * (magnitudes([value])[0] + start_of(i))), 0, value)
+                value = where(
+                    call("and", value < 0, -value < 1e-12 * (magnitudes([value])[0] + initial_symbol(i))), 0, value
+                )
             new[i] = where(call("eq", H, number), value, new[i])
     return new
 

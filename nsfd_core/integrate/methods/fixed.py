@@ -6,7 +6,7 @@ shorter step, which does not affect the run.
 
 from __future__ import annotations
 
-from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, any_lane, apart, floor, one_by_one
+from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, any_lane, floor, noinline, one_by_one
 from nsfd_core.compiler.programs import Program
 from nsfd_core.integrate import history
 from nsfd_core.integrate.events import locate, signs
@@ -142,7 +142,7 @@ def _refresh(run: Run) -> None:
             forget_divisors(run)
 
 
-@apart
+@noinline
 def _follow_roots(method: FixedStepper, run: Run, job: Job, h: float) -> None:
     """Process the roots within the next step in order, and move the stop to the first one that triggers an event.
 
@@ -229,7 +229,7 @@ def _store_between(method: FixedStepper, run: Run, job: Job, h: Real, limit: Rea
                 run.y[i] -= method.between[i]
 
 
-@apart
+@noinline
 def _try_step(method: FixedStepper, run: Run, h: Real) -> Real:
     """Compute a step of size h into `results` without taking it. Return the most negative new state, or 0."""
     method.prepare(run.values, run.values, run.y, run.t, h)

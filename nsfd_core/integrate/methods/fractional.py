@@ -11,14 +11,14 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from nsfd_core.compiler.language import Flag, Known, KnownInts, Real, Reals, apart, fma
+from nsfd_core.compiler.language import Flag, Known, KnownInts, Real, Reals, fma, noinline
 from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, Signed, substitute, symbol, total
 from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.methods.jacobian import linearised
 from nsfd_core.integrate.methods.rodas5p import Rodas5p
 from nsfd_core.integrate.state import AdaptiveRun, Job, Status
-from nsfd_core.model.memory.stores import SHORTEST_STEP, Kernel, WithStores
+from nsfd_core.model.memory.stores import SHORTEST_STEP, KernelSymbols, WithStores
 
 TOO_FAST = (
     "near an output or an event, the solution changes within less than 1e-30 of the span. The approximation of the "
@@ -122,7 +122,7 @@ class CaputoRodas(Rodas5p):
         return False
 
 
-@apart
+@noinline
 def _solve(lu: CaputoRodas, out: Reals) -> None:
     """Solve the linear system: eliminate the stores, solve for the states, and substitute back for the stores."""
     for s in range(lu.owner_count):
@@ -138,5 +138,5 @@ def _solve(lu: CaputoRodas, out: Reals) -> None:
             out[first + j] = fma(lu.factors[inverses + 2 * lu.each + j], change, forced)
 
 
-def _response(kernel: Kernel) -> Expr:
+def _response(kernel: KernelSymbols) -> Expr:
     return total(w * (ONE / (H + r)) for w, r in zip(kernel.weights, kernel.rates, strict=True))

@@ -24,12 +24,12 @@ class ImplicitStep:
 
     def __init__(self, system: System, step: Step, past: Sequence[Expr]) -> None:
         following = next_state(system)
-        differences = system.held(step.in_h(step.differences or ()))
+        differences = system.freeze_switches(step.in_h(step.differences or ()))
         entries = {(j, i): s for j, row in enumerate(jacobian(differences, following)) for i, s in row.items()}
         known = (TIME, H, *system.y, *system.piecewise.p, *past)
         self._entries = tuple(np.array(list(entries), dtype=int).reshape(-1, 2).T)
         self._values = as_function([*differences, *entries.values()], (*known, *following))
-        self._phi = as_function(system.held(step.in_h([PHI, *step.denominators])), known)
+        self._phi = as_function(system.freeze_switches(step.in_h([PHI, *step.denominators])), known)
         self._bad_denominator = Status.SCHEME_ERROR + len(step.errors)  # this check follows the scheme's checks
 
     def step(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:

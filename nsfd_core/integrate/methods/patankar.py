@@ -15,7 +15,7 @@ from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.model.flows import upstream_first
-from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.declaration import refuse_memory
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import first_that_applies
 
@@ -39,11 +39,11 @@ class Patankar(Adaptive):
     def prepare(cls, system: System, most_modes: int) -> tuple[AdaptiveEquations, Callable[[int], Patankar]]:
         from nsfd_core.schemes.table import find_scheme  # imported late, since "auto" needs no scheme
 
-        refuse(system, f"{cls.NAME} with steps of its own", 'Give h, or use the method "auto".', orders=False)
+        refuse_memory(system, f"{cls.NAME} with adaptive steps", 'Give h, or use the method "auto".', orders=False)
         messages = list[str]()
 
         def formulas_of(modes: Modes) -> list[Expr]:
-            if upstream_first(flow for flow, _ in modes.system.overdrafts) is None:
+            if upstream_first(flow for flow, _ in modes.system.empty_source_flows) is None:
                 raise InputError(
                     "flows that do not stop when their source is empty form a cycle, and the Patankar schemes cannot "
                     'estimate their error there. Use the method "auto", or give h.'

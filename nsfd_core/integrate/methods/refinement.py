@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, apart
+from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, noinline
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, total
@@ -90,7 +90,7 @@ def record_totals(lu: RefinedLU, y: Reals) -> None:
         lu.targets[j] = lu.excess[j]
 
 
-@apart
+@noinline
 def refine(lu: RefinedLU, size: int, shift: Real, scale: float) -> None:
     """Correct the first row of `work` until each conserved total equals `scale` times its target."""
     for _ in range(4):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from nsfd_core.compiler.language import Flag, Known, Real, Reals, Rows, across, fma
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import INF, ONE, ZERO, Expr, H, building, call, fold, where
+from nsfd_core.expr.graph import INF, ONE, ZERO, Expr, H, call, fold, gc_paused, where
 from nsfd_core.integrate.acceptance import tolerance
 from nsfd_core.integrate.adaptive import Adaptive, rates_at, reads_interpolant
 from nsfd_core.integrate.equations import AdaptiveEquations
@@ -53,7 +53,7 @@ class Rodas5p(Adaptive, RefinedLU):
         return len(equations.system.y), linearised(equations.modes.rhs, equations.system.y)
 
     @classmethod
-    @building()
+    @gc_paused()
     def on(cls, equations: AdaptiveEquations, **more: Any) -> Callable[[int], Rodas5p]:
         system = equations.system.piecewise
         n, rows = cls.linear_rows(equations)

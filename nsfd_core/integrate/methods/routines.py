@@ -16,11 +16,11 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.compiler.staged import Loops, Staged
 from nsfd_core.expr.routines import Routine, Subroutine
-from nsfd_core.schemes.elementwise import Elementwise
+from nsfd_core.graphs import strong_components
 from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
-from nsfd_core.schemes.linear import Balance
-from nsfd_core.schemes.pivots import blocks, elimination
-from nsfd_core.schemes.reductions import Reduction
+from nsfd_core.schemes.linear import PositiveSolve
+from nsfd_core.schemes.pivots import elimination
+from nsfd_core.schemes.reductions import Elementwise, Reduction
 from nsfd_core.schemes.weighted import LARGEST_RATIO, WeightedTransfers
 
 
@@ -42,8 +42,8 @@ def _loops_of(routine: Routine) -> Loops:
             return _phi1_loops(routine)
         case WeightedTransfers():
             return _weighted_loops(routine)
-    assert isinstance(routine, Balance)
-    return _balance_loops(routine)
+    assert isinstance(routine, PositiveSolve)
+    return _positive_solve_loops(routine)
 
 
 def _subroutine_loops(routine: Subroutine) -> Loops:
@@ -152,15 +152,17 @@ def _multiply(out: Reals, left: Reals, right: Reals, n: int, column: int) -> Non
 
 def _weighted_loops(routine: WeightedTransfers) -> Loops:
     """The work array holds the linear solve's arrays, then the collected amounts, then the other arguments."""
-    n, solve, collected = routine.size, _balance_loops(routine.balance), len(routine.collected)
-    first = solve.room + collected
-    places = [*range(n), *solve.arguments[2 * n :], *range(solve.room, first)]
+    n, solve, collected = routine.size, _positive_solve_loops(routine.solver), len(routine.collected)
+    first = solve.scratch + collected
+    places = [*range(n), *solve.arguments[2 * n :], *range(solve.scratch, first)]
     width = 1 + n + routine.rates
     end = first + n + routine.stages * width
     tables = places, list(routine.rate_of), routine.sources
     calls = [(_assemble, n, first, routine.stages, width, LARGEST_RATIO, len(places), *tables), *solve.calls]
     if collected:
-        calls.append((_collect, solve.result, solve.room, collected, *map(list, zip(*routine.collected, strict=True))))
+        calls.append(
+            (_collect, solve.result, solve.scratch, collected, *map(list, zip(*routine.collected, strict=True)))
+        )
     operations = solve.operations + 3 * routine.stages * (n + len(places))
     return Loops(calls, end + n, [*range(n, 2 * n), *range(first, end)], solve.result, operations)
 
@@ -188,8 +190,8 @@ def _collect(work: Reals, result: int, amounts: int, count: int, sources: Ints, 
         work[result + targets[e]] += work[amounts + e] * work[result + sources[e]]
 
 
-def _balance_loops(routine: Balance) -> Loops:
-    """Plan the sparse elimination for a `Balance`, one strongly connected block of unknowns at a time.
+def _positive_solve_loops(routine: PositiveSolve) -> Loops:
+    """Plan the sparse elimination for a `PositiveSolve`, one strongly connected block of unknowns at a time.
 
     Without the blocks, the transfers between them would cause fill-in. Row r holds the transfers out of the r-th
     unknown to be eliminated, in three parts: to earlier unknowns of its block, to later ones, and to later blocks.
@@ -203,7 +205,7 @@ def _balance_loops(routine: Balance) -> Loops:
     order, ends, bounds, columns, sources = list[int](), [0], [0], list[int](), list[int]()
     eliminated = functools.cache(lambda pattern: elimination(pattern, True))  # a grid's blocks repeat
     operations = 0
-    for block in blocks(out, into):
+    for block in strong_components(out, into):
         inside = {i: k for k, i in enumerate(block)}
         pivots, rows = eliminated(tuple(frozenset(inside[j] for j in out[i] if j in inside) for i in block))
         members, later = [block[k] for k in pivots], list[int]()

@@ -44,7 +44,7 @@ class FixedScheme:
 
     def __init__(self, system: System, step: Step, counters: int = 0, name: str = "") -> None:
         has_delays, system = bool(system.lags), delayed(system)
-        self.system, self.past, n = system, system.held(step.past), len(system.y)
+        self.system, self.past, n = system, system.freeze_switches(step.past), len(system.y)
         values = self.values = ValueLayout(system, counters, bool(self.past) or has_delays)
         self.tuning, self.tuned_at = step.tuning, values.keep([TUNED] if step.tuning else [])
         self.events = EventPrograms(system, values, EventFunctions(system))
@@ -88,7 +88,7 @@ class FixedScheme:
         updates, warning, moved = roots[:n], roots[n], roots[n + 1 + len(checks) :]
         status, *extra = _statuses(list(map(Check, roots[n + 1 :], self._messages)), updates)
         end = padded(n) + 2 + len(extra) + len(moved)
-        self._formulas = system.held([*updates, status, warning, *extra, *moved])
+        self._formulas = system.freeze_switches([*updates, status, warning, *extra, *moved])
         self._constants = values.hoist(self._formulas, [TIME, H, PHI, *system.y])
         prepare = values.hoist(self._formulas, [TIME, *system.y])
         scheme = values.step_program(dict(zip([*range(n), *range(padded(n), end)], self._formulas, strict=True)))
@@ -103,7 +103,7 @@ class FixedScheme:
     def new_stepper(self, lanes: int) -> FixedStepper:
         return FixedStepper(lanes, **self._fields)
 
-    def once(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
+    def single_step(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
         """Take one step in Python, and return the next state and a `Status`, which is 0 on success.
 
         `p` holds the parameters of `system.piecewise`, then the value of TUNED if the scheme has one, then the values
@@ -126,7 +126,7 @@ class FixedScheme:
         n = len(self.system.y)
         p = [values[self.values.given[name][1]] for name in self.system.piecewise.p]
         self._past(past := np.zeros(len(self.past) + 1), values, x, t, h)
-        out[:n], out[padded(n)] = (x[:n], past[-1]) if past[-1] else self.once(x[:n], [*p, *past[:-1]], t, h)
+        out[:n], out[padded(n)] = (x[:n], past[-1]) if past[-1] else self.single_step(x[:n], [*p, *past[:-1]], t, h)
 
     @lazy
     def errors(self) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.compiler.language import Ints, Known, Reals, across, apart
+from nsfd_core.compiler.language import Ints, Known, Reals, across, noinline
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.expr.graph import ZERO, Expr, symbol
@@ -80,7 +80,7 @@ def _factorise(lu: SparseLU) -> None:
             lu.entries[e] = lu.row[lu.columns[e]]
 
 
-@apart
+@noinline
 def _substitute(lu: SparseLU, out: Reals) -> None:
     for r in range(lu.unknowns):
         value = lu.right[lu.places[r]]
@@ -94,7 +94,7 @@ def _substitute(lu: SparseLU, out: Reals) -> None:
         lu.row[r] = out[lu.places[r]] = value * lu.entries[lu.pivots[r]]
 
 
-@apart
+@noinline
 def _substitute_by_list(lu: SparseLU, out: Reals) -> None:
     """Forward and back substitution from the flat list, since starting a loop takes longer than a short row does."""
     for i in across(lu.length):

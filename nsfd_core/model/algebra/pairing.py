@@ -12,8 +12,8 @@ from fractions import Fraction
 
 from nsfd_core.expr.graph import ZERO, Expr, maximum, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.signs import nonnegative, per_head, vanishes
-from nsfd_core.model.algebra.shared_sums import expand_sides
+from nsfd_core.expr.signs import nonnegative, per_capita, vanishes
+from nsfd_core.model.algebra.shared_sums import expand_rhs
 from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, all_nonnegative, collect, combine, to_expr
 from nsfd_core.model.flows import Flow, Side
 from nsfd_core.model.invariants.linear import Weights
@@ -29,7 +29,7 @@ def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weigh
 
     A loss is paired with gains that evidently cannot exceed it, or with any gains if a `conserved` total requires that.
     """
-    expanded, expand = expand_sides(rhs, y, keeps_signs=True)
+    expanded, expand = expand_rhs(rhs, y, keeps_signs=True)
     by_key: dict[Product, dict[int, Terms]] = {}
     if rewritten := _saturations(expanded, expand):
         expanded = [combine((n, rewritten.get(p, {p: _ONE})) for p, n in terms.items()) for terms in expanded]
@@ -183,7 +183,7 @@ class _Pairing:
         """Add a term that pairs with no other as an inflow to state i, or as an outflow from it."""
         if rate is ZERO:
             return
-        share = None if nonnegative(rate) else per_head(rate, self.y[i])
+        share = None if nonnegative(rate) else per_capita(rate, self.y[i])
         if share is None:
             self.add(None if gain else i, i if gain else None, rate)
         else:  # (b - d)*X is an inflow if b > d and an outflow otherwise, so both flows are added

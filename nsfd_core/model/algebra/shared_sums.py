@@ -1,6 +1,6 @@
 """Two shortcuts that keep the algebra fast for models with many patches or cells.
 
-`expand_sides` multiplies equations out, except for a long sum that many of them share, such as the mean over all
+`expand_rhs` multiplies equations out, except for a long sum that many of them share, such as the mean over all
 patches. Expanding that sum everywhere would take quadratic time. A product keeps the sum as one factor only if its
 expansion has a term that no other product can cancel, so the linear invariants come out the same.
 
@@ -15,16 +15,16 @@ import collections
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
-from nsfd_core.expr.graph import LONG, TIME, Expr, fold, variation, walk
+from nsfd_core.expr.graph import LONG, TIME, Expr, dependence_on, fold, walk
 from nsfd_core.expr.signs import all_nonnegative
 from nsfd_core.graphs import components
 from nsfd_core.model.algebra.terms import MAX_TERMS, Expander, Product, Terms, combine
 from nsfd_core.model.flows import Flow, right_hand_sides
 
 
-def expand_sides(rhs: Sequence[Expr], y: Sequence[Expr], keeps_signs: bool = False) -> tuple[list[Terms], Expander]:
+def expand_rhs(rhs: Sequence[Expr], y: Sequence[Expr], keeps_signs: bool = False) -> tuple[list[Terms], Expander]:
     """The terms of each right-hand side, and the Expander that gave them. For `keeps_signs`, see `Expander`."""
-    varies = variation(y)
+    varies = dependence_on(y)
     if candidates := _long_and_shared(rhs, varies):
         expand = Expander(y if keeps_signs else None)
         expanded = {node: expand(node) for node in candidates}
@@ -120,7 +120,7 @@ def without_exchange(flows: Sequence[Flow], y: Sequence[Expr]) -> tuple[list[Ter
 
     The result is None if there is no exchange, or if leaving it out might miss a conserved total.
     """
-    varies, transfers = variation([*y, TIME]), dict[Flow, tuple[int, int]]()
+    varies, transfers = dependence_on([*y, TIME]), dict[Flow, tuple[int, int]]()
     for flow in flows:
         if flow.rate.op == "mul" and (ends := flow.unit_transfer):
             per_capita, source = flow.rate.args
@@ -131,7 +131,7 @@ def without_exchange(flows: Sequence[Flow], y: Sequence[Expr]) -> tuple[list[Ter
     rates = list(dict.fromkeys(flow.rate.args[0] for flow in exchange))
     if not (rates and all(all_nonnegative(rates))):
         return None
-    rows, expand = expand_sides(right_hand_sides((flow for flow in flows if flow not in exchange), len(y)), y)
+    rows, expand = expand_rhs(right_hand_sides((flow for flow in flows if flow not in exchange), len(y)), y)
     coefficients = {product for per_capita in rates for product in expand(per_capita)}
     for key, coefficient in (product.split(varies) for product in {product for row in rows for product in row}):
         if coefficient in coefficients and list(key.factors.values()) == [1]:  # this term could cancel an exchange term

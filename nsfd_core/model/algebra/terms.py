@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
-from nsfd_core.expr.graph import ONE, ZERO, Expr, const, variation, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, const, dependence_on, where
 from nsfd_core.expr.signs import nonnegative
 
 MAX_TERMS = 4000  # a product that would expand into more terms is left as one factor
@@ -91,7 +91,7 @@ class Expander:
 
     def __init__(self, variables: Collection[Expr] | None = None) -> None:
         self.keeps_signs = variables is not None
-        self.varies = variation(variables or ())
+        self.varies = dependence_on(variables or ())
         self._done: dict[Expr, Terms] = {}
         self._factors: dict[Any, Expr] = {}
 

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import ONE, Expr, building, const, substitute, symbols_in, total
+from nsfd_core.expr.folding import fold_constants
+from nsfd_core.expr.graph import ONE, Expr, const, gc_paused, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.settling import put_in
 from nsfd_core.lazy import lazy
-from nsfd_core.model.algebra.shared_sums import expand_sides
+from nsfd_core.model.algebra.shared_sums import expand_rhs
 from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, combine
 from nsfd_core.model.invariants.linear import LinearInvariant, Weights, conserved_totals
-from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.declaration import constant_totals
 from nsfd_core.model.memory.without_memory import with_lagged_states
 from nsfd_core.model.system import System
 
@@ -31,25 +31,25 @@ class Invariants:
 
     @staticmethod
     def of(system: System, p: tuple[float, ...]) -> Invariants:
-        at = system.remembered("invariants", lambda: functools.lru_cache(16)(functools.partial(Invariants, system)))
+        at = system.cached("invariants", lambda: functools.lru_cache(16)(functools.partial(Invariants, system)))
         return at(p)
 
     @lazy
     def rhs(self) -> list[Expr]:
         """The right-hand sides with the parameters' values substituted, except for parameters that events set."""
         changing = set(self._system.p_set_by_events)
-        return put_in(self._system.rhs, {name: x for name, x in self._bindings.items() if name not in changing})
+        return fold_constants(self._system.rhs, {name: x for name, x in self._bindings.items() if name not in changing})
 
     @lazy
-    @building()
+    @gc_paused()
     def _terms(self) -> list[Terms]:
-        return expand_sides(self.rhs, self._system.y)[0]
+        return expand_rhs(self.rhs, self._system.y)[0]
 
     @lazy
     def conserved(self) -> list[Weights]:
         """The conserved totals, including any that hold only at these values, as when births happen to equal deaths."""
         if len(set(self._orders)) > 1:
-            return kept_totals(self._system, self._orders)
+            return constant_totals(self._system, self._orders)
         return max(self._system.conserved, conserved_totals(self._terms), key=len)
 
     @lazy
@@ -72,7 +72,7 @@ class Invariants:
         if len(covered) < len(system.y) <= _MOST_WEIGHED:
             for invariant in self._weighted():
                 members = invariant.weights.keys()
-                if covered.isdisjoint(members) and any(members >= set(states) for states in system.groups):
+                if covered.isdisjoint(members) and any(members >= set(states) for states in system.populations):
                     found.append(invariant)
                     covered |= members
         return [invariant for invariant in found if self._has_one_order(invariant.weights)]
@@ -103,7 +103,7 @@ class Invariants:
         system = self._system
         known = set[int]().union(*self.conserved, *(invariant.weights for invariant in self.changing))
         found = []
-        for states in system.groups if len(system.y) <= _MOST_WEIGHED else ():
+        for states in system.populations if len(system.y) <= _MOST_WEIGHED else ():
             if not known.issuperset(states) and self._has_one_order(states):
                 initial = const(sum(const(y0[i]).value for i in states))
                 weights = dict.fromkeys(states, Fraction(1))

@@ -9,15 +9,15 @@ from operator import mul
 
 import numpy as np
 
-from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, total, variation
+from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, dependence_on, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.graphs import reachable
 from nsfd_core.lazy import lazy
 from nsfd_core.model.algebra.terms import Product, Terms, collect, combine, to_expr
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.invariants.dependences import Row, combination, dependences, transposed
-from nsfd_core.model.invariants.plain_sums import Weights as Weights
-from nsfd_core.model.invariants.plain_sums import plainest
+from nsfd_core.model.invariants.simplest_basis import Weights as Weights
+from nsfd_core.model.invariants.simplest_basis import simplest_basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +93,10 @@ def conserved_totals(rhs: Sequence[Terms], alike: Iterable[Sequence[int]] | None
     classes = _equal_weight_classes(rows) if alike is None else sorted(alike, key=lambda members: members[-1])
     merged = [combination(dict.fromkeys(members, 1), rows) for members in classes]
     basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in dependences(merged)]
-    return plainest(basis)
+    return simplest_basis(basis)
 
 
-def each_keeps(flows: Iterable[Flow], totals: Sequence[Weights]) -> bool:
+def each_conserves(flows: Iterable[Flow], totals: Sequence[Weights]) -> bool:
     """Whether each flow, taken alone, conserves all the `totals`."""
     weights = transposed(totals)
     others = (flow for flow in flows if not ((ends := flow.unit_transfer) and weights[ends[0]] == weights[ends[1]]))
@@ -135,7 +135,7 @@ def population_invariants(
     rhs: Sequence[Terms], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]
 ) -> list[LinearInvariant]:
     """The plain total of each population that obeys N' = inflow - rate*N, with a constant inflow and rate."""
-    varies = variation([*y, TIME])
+    varies = dependence_on([*y, TIME])
     found = []
     for states in populations:
         by_key = collect(combine((1, rhs[i]) for i in states), varies)

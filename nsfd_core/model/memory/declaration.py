@@ -15,7 +15,7 @@ from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, fold, maximum, rebuil
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.invariants.dependences import combination, dependences
-from nsfd_core.model.invariants.linear import Weights, plainest
+from nsfd_core.model.invariants.linear import Weights, simplest_basis
 from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.reading.arrays import as_array, expanded, is_single
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from nsfd_core.model.system import System
 
 
-class Memory(NamedTuple):
+class ModelMemory(NamedTuple):
     """A model's history and Caputo orders. Its delays are part of its expressions (see `System.lags`)."""
 
     history: dict[int, Expr] = {}  # by state index, the value before the start time
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     vanished: frozenset[Expr] = frozenset()  # the delays that are 0 at the model's parameter values
 
 
-def read_memory(history: Mapping[str, Any], caputo: Any, names: Names) -> Memory:
+def read_memory(history: Mapping[str, Any], caputo: Any, names: Names) -> ModelMemory:
     parameters = names.blocks["parameter"]
     allowed = [*parameters, "t"] + ["x"] * (names.kind("x") is None)  # x is the position, unless the model declares it
     scope = constants_only(names.scope, allowed, "a history depends on t and the parameters alone.")
@@ -41,7 +41,7 @@ def read_memory(history: Mapping[str, Any], caputo: Any, names: Names) -> Memory
         by_state = caputo if isinstance(caputo, Mapping) else dict.fromkeys(names.blocks["state"], caputo)
         given = _by_state(by_state, "caputo", names, scope)
         orders = tuple(given.get(i, ONE) for i in range(len(names.y)))
-    return Memory(before, orders)
+    return ModelMemory(before, orders)
 
 
 def _by_state(table: Mapping[str, Any], title: str, names: Names, scope: Mapping[str, Any]) -> dict[int, Expr]:
@@ -99,7 +99,7 @@ def check_form(system: System) -> None:
                 )
 
 
-def limits(system: System, p: Sequence[Any]) -> list[tuple[Expr, Any, Any]]:
+def memory_values(system: System, p: Sequence[Any]) -> list[tuple[Expr, Any, Any]]:
     """A triple (expression, value, is valid) for each delay and then each Caputo order.
 
     The parameters may be arrays.
@@ -112,7 +112,7 @@ def limits(system: System, p: Sequence[Any]) -> list[tuple[Expr, Any, Any]]:
 
 def check_values(system: System, p: Sequence[float]) -> None:
     """Refuse parameter values that make a delay negative, or put a Caputo order outside (0, 1]."""
-    for k, (part, value, valid) in enumerate(limits(system, p)):
+    for k, (part, value, valid) in enumerate(memory_values(system, p)):
         if not valid:
             name = "" if part.op == "const" else f" {quoted(to_text(part, system.names))}"
             if k < len(system.delays):
@@ -153,9 +153,9 @@ def check_history(system: System, p: Sequence[float], t0: float) -> None:
             raise InputError(f"[history] {system.states[i]} is {past[k]:g} at t = {times[k]:g}. {remedy}")
 
 
-def at_values(system: System, p: Sequence[float]) -> System:
+def simplify_memory(system: System, p: Sequence[float]) -> System:
     """The system simplified for the parameter values `p`: no delays that are 0, and no orders if all are 1."""
-    found, count = limits(system, p), len(system.delays)
+    found, count = memory_values(system, p), len(system.delays)
     vanished = frozenset(delay for delay, value, _ in found[:count] if value == 0)
     ordinary = all(value == 1 for _, value, _ in found[count:])
     if not (vanished or ordinary and system.memory.orders):
@@ -171,14 +171,14 @@ def at_values(system: System, p: Sequence[float]) -> System:
             vars(other)["recorded"] = system.recorded
         return other
 
-    return system.remembered(("at values", vanished, ordinary), make)
+    return system.cached(("at values", vanished, ordinary), make)
 
 
 def has_mixed_orders(system: System) -> bool:
     return len(set(system.memory.orders or ())) > 1
 
 
-def kept_totals(system: System, orders: Sequence[Hashable] | None = None) -> list[Weights]:
+def constant_totals(system: System, orders: Sequence[Hashable] | None = None) -> list[Weights]:
     """The totals that stay constant. With Caputo derivatives, all the states in such a total must have the same order.
 
     `orders` replaces the system's symbolic orders, for example by their numerical values.
@@ -191,7 +191,7 @@ def kept_totals(system: System, orders: Sequence[Hashable] | None = None) -> lis
     for order in dict.fromkeys(orders):
         others = [{i: w for i, w in weights.items() if orders[i] != order} for weights in basis]
         found += [combination(shares, basis) for shares in dependences(others)]
-    return plainest(found)
+    return simplest_basis(found)
 
 
 def check_constant(system: System, k: int) -> None:
@@ -201,7 +201,7 @@ def check_constant(system: System, k: int) -> None:
         raise InputError(f"{what} depends on {system.parameters[k]}, so it cannot change during a run.")
 
 
-def refuse(system: System, what: str, remedy: str = "", delays: bool = True, orders: bool = True) -> None:
+def refuse_memory(system: System, what: str, remedy: str = "", delays: bool = True, orders: bool = True) -> None:
     """Raise InputError if the system has delays or Caputo derivatives, which the feature `what` does not support.
 
     Pass `delays=False` or `orders=False` if the feature does support that kind of memory.

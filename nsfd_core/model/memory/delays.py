@@ -26,12 +26,12 @@ from nsfd_core.expr.printing import to_text
 from nsfd_core.model.system import System
 
 
-def start_of(i: int) -> Expr:
+def initial_symbol(i: int) -> Expr:
     """The symbol for the initial value of state i."""
     return symbol(f"start.{i}")
 
 
-class Sources:
+class PastQuantities:
     """Numbers the quantities whose past a run may store.
 
     In order, they are the states, the parameters that events set, a flag (`before_start`) that is 1 before the start
@@ -45,7 +45,7 @@ class Sources:
 
     def constant_history(self, k: int) -> Expr | None:
         """The value of quantity k before the start time, or None if that value depends on t."""
-        history = self.system.memory.history.get(k, start_of(k)) if k < len(self.system.y) else self.names[k]
+        history = self.system.memory.history.get(k, initial_symbol(k)) if k < len(self.system.y) else self.names[k]
         return None if TIME in symbols_in(history) else history
 
     def past(self, k: int, time: Expr, delay: Expr) -> Expr:
@@ -68,7 +68,7 @@ class Sources:
         return self.past(k, time, delay) + early * history
 
 
-def distributed(
+def lags_to_past(
     system: System, roots: Iterable[Expr], following: Sequence[Expr] = (), for_output: bool = False
 ) -> list[Expr]:
     """`roots` with each lag moved down to single states and replaced by a read of their stored past.
@@ -76,7 +76,7 @@ def distributed(
     `following` are the symbols of a scheme's next state, whose lags count back from t + h. With `for_output`, the
     result is for computing outputs and not for stepping.
     """
-    sources, known = Sources(system), dict[Expr, dict[Expr, Expr]]()
+    sources, known = PastQuantities(system), dict[Expr, dict[Expr, Expr]]()
     read = {name: (k, TIME) for name, k in sources.number.items()} | {x: (i, TIME + H) for i, x in enumerate(following)}
 
     def earlier(leaf: Expr, delay: Expr) -> Expr:
@@ -104,31 +104,31 @@ def outermost_lags(roots: Iterable[Expr], done: Mapping[Expr, Expr]) -> list[Exp
 
 
 def delayed(system: System) -> System:
-    """The system with its lags rewritten by `distributed`. Its messages still quote the lags that the user wrote."""
+    """The system with its lags rewritten by `lags_to_past`. Its messages still quote the lags that the user wrote."""
 
     def make() -> System:
-        other = system.rewritten(lambda roots: distributed(system, roots))
+        other = system.rewritten(lambda roots: lags_to_past(system, roots))
         vars(other)["recorded"] = system.recorded
         return other
 
-    return system.remembered("delayed", make) if system.lags else system
+    return system.cached("delayed", make) if system.lags else system
 
 
 def to_record(system: System) -> dict[Expr, Expr]:
     """Compute `System.recorded`: a new symbol for each past value that the names under [let] read."""
-    nodes = walk(distributed(system, system.lets.values(), for_output=True))
+    nodes = walk(lags_to_past(system, system.lets.values(), for_output=True))
     return {symbol(Signed(f"recorded.{k}")): node for k, node in enumerate(n for n in nodes if n.op == "past")}
 
 
-def from_rows(system: System, roots: Sequence[Expr]) -> list[Expr]:
+def with_recorded_lags(system: System, roots: Sequence[Expr]) -> list[Expr]:
     """`roots` with each lag replaced by the symbols of past values that a run records with each output."""
     if not (lags := outermost_lags(roots, {})):
         return list(roots)
     names = {node: name for name, node in system.recorded.items()}
     for lag in lags:
-        if PAST in symbols_in(*substitute(distributed(system, [lag], for_output=True), names)):
+        if PAST in symbols_in(*substitute(lags_to_past(system, [lag], for_output=True), names)):
             raise InputError(
                 f"a run keeps no record of {quoted(to_text(lag, system.names))} for its outputs. "
                 "Give that expression a name under the model's [let], and use the name in the output."
             )
-    return substitute(distributed(system, roots, for_output=True), names)
+    return substitute(lags_to_past(system, roots, for_output=True), names)

@@ -21,12 +21,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import ONE, Expr, Signed, building, symbol, total
+from nsfd_core.expr.graph import ONE, Expr, Signed, gc_paused, symbol, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.lazy import lazy
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.invariants.linear import Weights
-from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.declaration import constant_totals
 from nsfd_core.model.system import System
 
 SHORTEST_STEP = symbol("kernel.shortest")  # the stores do not resolve changes that need a shorter step than this
@@ -35,7 +35,7 @@ _SLOW = 3.0  # the slow tail has the rates below _SLOW / (the longest time)
 _FAST = 2.0  # the fast tail has the rates above _FAST * digits / (the shortest time)
 
 
-class Kernel(NamedTuple):
+class KernelSymbols(NamedTuple):
     """The symbols of the sum of exponentials for one Caputo order: 1/m (`speed`), the weights w and the rates r."""
 
     speed: Expr
@@ -62,25 +62,25 @@ class WithStores(System):
 
     base: System = None  # type: ignore[assignment]
     orders: tuple[Expr, ...] = ()
-    kernels: dict[Expr, Kernel] = dataclasses.field(default_factory=dict)
+    kernels: dict[Expr, KernelSymbols] = dataclasses.field(default_factory=dict)
     stores: dict[int, tuple[Expr, ...]] = dataclasses.field(default_factory=dict)
     origins: tuple[Flow, ...] = ()
 
     @lazy
     def conserved(self) -> list[Weights]:
-        return kept_totals(self.base, self.orders)
+        return constant_totals(self.base, self.orders)
 
     @lazy
-    def overdrafts(self) -> list[tuple[Flow, int]]:
+    def empty_source_flows(self) -> list[tuple[Flow, int]]:
         sources: dict[Flow, list[int]] = {}
-        for flow, i in self.base.overdrafts:
+        for flow, i in self.base.empty_source_flows:
             sources.setdefault(flow, []).append(i)
         pairs = zip(self.flows, self.origins, strict=False)
         return [(flow, i) for flow, origin in pairs for i in sources.get(origin, ())]
 
     @lazy
-    def unsure(self) -> list[Flow]:
-        unsure = set(self.base.unsure)
+    def unknown_sign_flows(self) -> list[Flow]:
+        unsure = set(self.base.unknown_sign_flows)
         return [flow for flow, origin in zip(self.flows, self.origins, strict=False) if origin in unsure]
 
     def returned(self, i: int) -> Expr:
@@ -96,10 +96,10 @@ def with_stores(system: System, size: int) -> WithStores:
 
     Its counters become plain states, which never restart.
     """
-    return system.remembered(("stores", size), _with_stores, system, size)
+    return system.cached(("stores", size), _with_stores, system, size)
 
 
-@building()
+@gc_paused()
 def _with_stores(system: System, size: int) -> WithStores:
     orders = _orders_with_counters(system)
     kernels = {order: _kernel(k, size) for k, order in enumerate(dict.fromkeys(orders)) if order is not ONE}
@@ -134,13 +134,13 @@ def _with_stores(system: System, size: int) -> WithStores:
     return WithStores(**fields, base=system, orders=orders, kernels=kernels, stores=stores, origins=tuple(origins))
 
 
-def _returned(kernel: Kernel, stores: Sequence[Expr], y: Expr) -> Expr:
+def _returned(kernel: KernelSymbols, stores: Sequence[Expr], y: Expr) -> Expr:
     return total(w * (z - y) for w, z in zip(kernel.weights, stores, strict=True))
 
 
-def _kernel(number: int, size: int) -> Kernel:
+def _kernel(number: int, size: int) -> KernelSymbols:
     weights, rates = (tuple(symbol(f"kernel.{number}.{name}{j}") for j in range(size)) for name in ("weight", "rate"))
-    return Kernel(symbol(f"kernel.{number}.speed"), weights, rates)
+    return KernelSymbols(symbol(f"kernel.{number}.speed"), weights, rates)
 
 
 def _orders_with_counters(system: System) -> tuple[Expr, ...]:

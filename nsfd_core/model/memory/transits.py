@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, exprel, substitute, symbol, symbols_in, total, variation
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, dependence_on, exprel, substitute, symbol, symbols_in, total
 from nsfd_core.model.algebra.terms import Expander, Terms, collect, to_expr
 from nsfd_core.model.counting import Tally, rate_of
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.memory.declaration import lags_in
-from nsfd_core.model.memory.delays import outermost_lags, start_of
+from nsfd_core.model.memory.delays import initial_symbol, outermost_lags
 from nsfd_core.model.system import System
 
 _ANY_LAG = symbol("lag.any")  # replaces the lags in a rate, to show whether anything else in it varies
@@ -47,7 +47,7 @@ class Matcher:
 
     def __init__(self, system: System) -> None:
         self.system, self.expand = system, Expander()
-        self.varies = variation([TIME, *system.y, *system.p_set_by_events])
+        self.varies = dependence_on([TIME, *system.y, *system.p_set_by_events])
 
     def unlagged(self, rate: Expr) -> tuple[Expr, Expr] | None:
         """The pair (delay, rate without the delay), if everything that varies in the rate has the same delay.
@@ -83,7 +83,7 @@ def find_transits(system: System) -> list[Transit]:
         matcher = Matcher(system)
         return [found for i in sorted(drained) if (found := _transit(matcher, i))]
 
-    return system.remembered("transits", find)
+    return system.cached("transits", find)
 
 
 def _transit(matcher: Matcher, i: int) -> Transit | None:
@@ -109,11 +109,11 @@ def _transit(matcher: Matcher, i: int) -> Transit | None:
 
 def inflow_before_start(system: System, transit: Transit) -> Expr:
     """The transit's inflow before the start time, as an expression in t, the parameters and the initial values."""
-    history = {y: system.memory.history.get(i, start_of(i)) for i, y in enumerate(system.y)}
+    history = {y: system.memory.history.get(i, initial_symbol(i)) for i, y in enumerate(system.y)}
     return substitute([transit.inflow], history)[0]
 
 
-def held_at_start(system: System, transit: Transit) -> Expr | None:
+def initial_content(system: System, transit: Transit) -> Expr | None:
     """The initial value of the transit's state that agrees with the history.
 
     None if the earlier inflow is not constant.
@@ -129,7 +129,7 @@ def find_arrivals(system: System) -> dict[int, Arrival]:
     The earlier rate is that of one flow, or of all flows into one state.
     """
     matcher, feeding = Matcher(system), dict[int, Tally]()
-    plain = [k for k, flow in enumerate(system.flows) if not (flow.either_way or lags_in([flow.rate]))]
+    plain = [k for k, flow in enumerate(system.flows) if not (flow.only_signed or lags_in([flow.rate]))]
     for k in plain:
         for i, count in system.flows[k].gains.items():
             feeding[i] = (*feeding.get(i, ()), (k, count))
@@ -142,7 +142,7 @@ def find_arrivals(system: System) -> dict[int, Arrival]:
         candidates.setdefault(names_in(rate_of(system, tally)), []).append(tally)
     found = {}
     for k, flow in enumerate(system.flows):
-        if not flow.either_way and (undelayed := matcher.unlagged(flow.rate)):
+        if not flow.only_signed and (undelayed := matcher.unlagged(flow.rate)):
             into_source = [feeding[i] for i in flow.losses if i in feeding]
             for tally in [*into_source, *candidates.get(names_in(undelayed[1]), ())]:
                 if factor := matcher.ratio(matcher.expand(undelayed[1]), matcher.expand(rate_of(system, tally))):

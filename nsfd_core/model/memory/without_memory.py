@@ -12,7 +12,7 @@ from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.algebra.terms import Expander, to_expr
 from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides
 from nsfd_core.model.infections import with_averted
-from nsfd_core.model.memory.declaration import Memory, lags_in
+from nsfd_core.model.memory.declaration import ModelMemory, lags_in
 from nsfd_core.model.memory.transits import Matcher, Transit, find_transits
 from nsfd_core.model.system import System
 
@@ -27,9 +27,9 @@ def without_memory(system: System) -> System:
 
     def make() -> System:
         listed = system.new_infections and tuple(without_lags(system.new_infections))
-        return dataclasses.replace(system.rewritten(without_lags), memory=Memory(), new_infections=listed)
+        return dataclasses.replace(system.rewritten(without_lags), memory=ModelMemory(), new_infections=listed)
 
-    return system.remembered("without memory", make) if system.has_memory else system
+    return system.cached("without memory", make) if system.has_memory else system
 
 
 def with_lagged_states(system: System) -> System:
@@ -50,7 +50,7 @@ def with_lagged_states(system: System) -> System:
         moved |= {lag: lagged(lag.args[0], lag.args[1] + delay) for lag in lags_in([inner])}
         return substitute([inner], moved)[0]
 
-    return system.remembered("lagged states", lambda: system.rewritten(lambda roots: fold(roots, rule)))
+    return system.cached("lagged states", lambda: system.rewritten(lambda roots: fold(roots, rule)))
 
 
 class Separated(NamedTuple):
@@ -73,10 +73,10 @@ class Separated(NamedTuple):
             old = {call("lag", y, delay): symbol(type(y.value)(f"{y}.lag{k}")) for y, k, delay in pairs}
             return Separated(substitute(rhs, names | old), delays, list(old.values()))
 
-        return system.remembered("separated", make)
+        return system.cached("separated", make)
 
 
-def by_generations(system: System, values: Mapping[Expr, float] | None = None) -> System:
+def with_same_r0(system: System, values: Mapping[Expr, float] | None = None) -> System:
     """An ordinary system in which each case causes the same number of new cases, so that it has the same R0.
 
     That number depends on the probability of reaching each stage and on the stage's mean duration, but not on the
@@ -86,12 +86,12 @@ def by_generations(system: System, values: Mapping[Expr, float] | None = None) -
     """
     if not system.lags:
         return without_memory(system)
-    stays = [(transit, _mean_stay(transit, values)) for transit in transits(system)]
+    stays = [(transit, _mean_stay(transit, values)) for transit in finite_stages(system)]
     key = ("generations", *(stay for _, stay in stays))
-    return system.remembered(key, _staged, with_lagged_states(system), stays)
+    return system.cached(key, _staged, with_lagged_states(system), stays)
 
 
-def transits(system: System) -> list[Transit]:
+def finite_stages(system: System) -> list[Transit]:
     """The fixed-duration stages that everyone leaves, either by decay or at the end of the stage."""
     return [one for one in find_transits(with_lagged_states(system)) if one.decay is not ZERO or one.factor is ONE]
 

@@ -14,7 +14,7 @@ from nsfd_core.errors import InputError, check_keys, located, quoted, unknown
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.parser import Scope, template
 from nsfd_core.expr.strata import Exprs, Index, Stratum, shape_of
-from nsfd_core.expr.templates import expand, free_indices, meant
+from nsfd_core.expr.templates import expand, free_indices, if_defined
 from nsfd_core.storage import read_text
 from nsfd_core.tables.grid import order_of, read_grid
 from nsfd_core.tables.numbers import MARKS
@@ -26,7 +26,7 @@ def is_single(value: object) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
-def keyed(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, Sequence[Index]]:
+def key_template(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, Sequence[Index]]:
     """The template of a key's value, and the indices over which to expand it.
 
     For a key such as C[age, age], the value may use other matrices of that shape without brackets, as in "M/2".
@@ -41,15 +41,15 @@ def keyed(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, S
 
 def expanded(text: object, indices: Sequence[Index], scope: Scope) -> Exprs:
     """Parse a key's value, and give its expression for each member of the key."""
-    return for_each(*keyed(text, indices, scope), scope)
+    return for_each(*key_template(text, indices, scope), scope)
 
 
 def for_each(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
     """Expand a template into an array with an axis for each index. A member that is not valid raises InputError."""
-    return np.asarray(np.frompyfunc(meant, 1, 1)(unchecked(written, indices, scope)), object)
+    return np.asarray(np.frompyfunc(if_defined, 1, 1)(expand_unchecked(written, indices, scope)), object)
 
 
-def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
+def expand_unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
     """As `for_each`, but an invalid member holds its InputError, unraised, since a later key may override it."""
     twice = [index.stratum for index in indices if index.name.endswith("'")]
     if twice and twice[0].index in free_indices(written):

@@ -13,7 +13,7 @@ from nsfd_core.expr.parser import rate_template, template
 from nsfd_core.expr.signs import by_sign
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import BRACKETS, Index, Stratum
-from nsfd_core.expr.templates import expand, free_indices, meant
+from nsfd_core.expr.templates import expand, free_indices, if_defined
 from nsfd_core.model.flows import ONE_UNIT, Flow, Side
 from nsfd_core.model.names import Names
 
@@ -96,10 +96,10 @@ def flows_of(arrow: Arrow, names: Names) -> Iterator[Flow]:
     for *states, rate in rows:
         if arrow.indices and not all(type(state) is Expr for state in states):
             continue
-        members = [(place[meant(state)], count) for state, count in zip(states, counts, strict=True)]
+        members = [(place[if_defined(state)], count) for state, count in zip(states, counts, strict=True)]
         sources, targets = _side(members[:middle]), _side(members[middle:])
         if sources != targets and (len(members) <= 2 or sorted(sources) != sorted(targets)):
-            changes, rate = True, meant(rate)
+            changes, rate = True, if_defined(rate)
             if rate is not ZERO or not arrow.indices:
                 yield Flow(sources, targets, rate, names.signed_among(i for i, _ in members), arrow.reversible)
     if not changes and not any(len(index.stratum) == 1 for index in arrow.indices):
@@ -122,7 +122,7 @@ def one_way(flow: Flow) -> list[Flow]:
     If the sign of each term of the net rate is evident, the positive terms go forward and the negative terms go back.
     Otherwise the two rates are max(rate, 0) and max(-rate, 0).
     """
-    if not flow.reversible or flow.either_way:
+    if not flow.reversible or flow.only_signed:
         return [flow]
     forward, back = by_sign(flow.rate) or (maximum(flow.rate, 0), maximum(-flow.rate, 0))
     ways = flow.at_rate(forward), Flow(flow.targets, flow.sources, back, flow.signed, True)

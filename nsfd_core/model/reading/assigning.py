@@ -17,10 +17,10 @@ from nsfd_core.expr.graph import ONE, TIME, Expr, fold, symbols_in
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse, parse_number
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.templates import meant
-from nsfd_core.model.calendar import as_time, unread, unread_dates
+from nsfd_core.expr.templates import if_defined
+from nsfd_core.model.calendar import as_time, misread_date_error, misread_dates
 from nsfd_core.model.names import constants_only, route_target
-from nsfd_core.model.reading.arrays import as_array, is_single, keyed, unchecked
+from nsfd_core.model.reading.arrays import as_array, expand_unchecked, is_single, key_template
 from nsfd_core.model.reading.keys import Key
 from nsfd_core.model.system import System
 
@@ -35,9 +35,9 @@ def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) 
         key, written = names.locate(name, "parameter"), dict[int, Expr]()
         with located(f"parameter {name}"):
             value = _resolved(value, key)
-            for text in unread_dates(value, system.calendar)[:1]:
+            for text in misread_dates(value, system.calendar)[:1]:
                 if any(system.is_a_time(system.p[k]) for k in key.places.ravel()[:20].tolist()):
-                    raise unread(text)
+                    raise misread_date_error(text)
             for k, entry in _entries(system, key, value, _scope_of_parameters):
                 if isinstance(entry, InputError):
                     raise entry
@@ -70,7 +70,7 @@ def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], sta
                 else:
                     y0[i] = entry
     if written:
-        starts.update(zip(written, exact_zeros(map(meant, written.values()), system.p), strict=True))
+        starts.update(zip(written, exact_zeros(map(if_defined, written.values()), system.p), strict=True))
     return resolved
 
 
@@ -91,15 +91,15 @@ def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[
         if isinstance(item, Expr):
             return item
         if isinstance(item, str):
-            return parse(item, system.remembered(make_scope, make_scope, system))
+            return parse(item, system.cached(make_scope, make_scope, system))
         return as_time(item, system.calendar) if isinstance(item, date | np.datetime64) else as_number(item)
 
     places = key.places.ravel().tolist()
     if not key.indices or not isinstance(value, str | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return zip(places, [entry(value)] * len(places), strict=True)
     if isinstance(value, str):
-        scope = system.remembered(make_scope, make_scope, system)
-        return zip(places, unchecked(*keyed(value, key.indices, scope), scope).flat, strict=True)
+        scope = system.cached(make_scope, make_scope, system)
+        return zip(places, expand_unchecked(*key_template(value, key.indices, scope), scope).flat, strict=True)
     ready = value.dtype == float and np.isfinite(value).all()
     return zip(places, value.ravel().tolist() if ready else map(entry, value.flat), strict=True)
 
@@ -118,7 +118,7 @@ def _scope_of_parameters(system: System) -> Scope:
     return constants_only(system.scope, ["x"] * bool(system.space), reason)
 
 
-def routed(system: System, p: tuple[float, ...], parameters: Any, initial: Any) -> tuple[Any, Any]:
+def resolve_sbml_ids(system: System, p: tuple[float, ...], parameters: Any, initial: Any) -> tuple[Any, Any]:
     """The tables `parameters` and `initial`, with values for SBML ids converted to the model's names and units.
 
     An id may be given in either table. A value may be a list, with one item for each member of an ensemble.

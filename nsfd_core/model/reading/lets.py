@@ -13,9 +13,9 @@ from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.parser import names_in, template
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, member_names
-from nsfd_core.expr.templates import free_indices, meant
+from nsfd_core.expr.templates import free_indices, if_defined
 from nsfd_core.model.names import Names
-from nsfd_core.model.reading.arrays import as_array, is_single, keyed, unchecked
+from nsfd_core.model.reading.arrays import as_array, expand_unchecked, is_single, key_template
 from nsfd_core.model.reading.keys import read_key, size_of, split_key, texts_in
 from nsfd_core.model.spatial.grid import Space
 
@@ -62,7 +62,7 @@ def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names
             with located(f"[let] {key} = {quoted(texts[key])}"):
                 given, indices = texts[key], read_key(key, axes).indices
                 if is_single(given):
-                    given, over[key] = keyed(given, indices, names.scope)
+                    given, over[key] = key_template(given, indices, names.scope)
                 else:
                     given = texts[key] = as_array(given, [index.stratum for index in indices])
                 written[key] = np.asarray(np.frompyfunc(lambda text: template(text, names.scope), 1, 1)(given), object)
@@ -75,17 +75,17 @@ def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names
                 indices, places = read_key(key, axes)
                 indices[: len(over.get(key, ()))] = over.get(key, ())
                 for at, entry in np.ndenumerate(templates):
-                    members[places[at]] = unchecked(entry, indices[len(at) :], names.scope)[()]
-        check_whole(member_names(name, axes), (member is not None for member in members), "let")
+                    members[places[at]] = expand_unchecked(entry, indices[len(at) :], names.scope)[()]
+        check_complete(member_names(name, axes), (member is not None for member in members), "let")
         with located(f"[let] {name}"):
-            names.define_array(name, axes, list(map(meant, members)))
+            names.define_array(name, axes, list(map(if_defined, members)))
         if space and cells in axes and len(all_templates) == 1 and len(set(axes)) == len(axes):
             space.formulas[plain(name)] = all_templates[0]
     rank = {name: k for k, name in enumerate(axes_of)}
     names.lets = dict(sorted(names.lets.items(), key=lambda pair: rank.get(pair[0].partition("[")[0], -1)))
 
 
-def check_whole(names: Sequence[str], given: Iterable[object], title: str) -> None:
+def check_complete(names: Sequence[str], given: Iterable[object], title: str) -> None:
     """Refuse a table that leaves some members of a stratified name without a value.
 
     `given` has a flag for each member.

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.expr.graph import Expr, Signed, building, symbol
+from nsfd_core.expr.graph import Expr, Signed, gc_paused, symbol
 from nsfd_core.expr.parser import DATES, template
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Stratum, member_names
-from nsfd_core.expr.templates import SPACE, TERMS, check_size, free_indices, meant
-from nsfd_core.model.calendar import Calendar, marking, read_calendar, unread, unread_dates
+from nsfd_core.expr.templates import SPACE, TERMS, check_size, free_indices, if_defined
+from nsfd_core.model.calendar import Calendar, date_marker, misread_date_error, misread_dates, read_calendar
 from nsfd_core.model.events import read_events
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.memory.declaration import check_form, read_memory
 from nsfd_core.model.names import Names, constants_only
-from nsfd_core.model.reading.arrays import for_each, unchecked
+from nsfd_core.model.reading.arrays import expand_unchecked, for_each
 from nsfd_core.model.reading.arrows import flows_of, one_way
 from nsfd_core.model.reading.indexed_form import IndexedForm, read_indexed_form
 from nsfd_core.model.reading.keys import declared, read_key, read_strata, size_of, split_key
-from nsfd_core.model.reading.lets import check_whole, define_lets
+from nsfd_core.model.reading.lets import check_complete, define_lets
 from nsfd_core.model.series import Series, read_series
 from nsfd_core.model.spatial.grid import read_space
 from nsfd_core.model.spatial.transport import transport
@@ -32,18 +32,18 @@ MAX_STATES, MAX_PARAMETERS, MAX_FLOWS = 10_000, 250_000, 250_000
 _NAMING = ("initial", "parameters", "series", "let")  # the tables whose keys declare names
 
 
-@building()
+@gc_paused()
 def read_system(tables: Mapping[str, Any]) -> System:
     """The System of a model. `tables` has every table of a model file, each as a dict, a list or None."""
     with located("[calendar]"):
         calendar = read_calendar(tables["calendar"])
     system = _read(tables, calendar, calendar and calendar.time_in_text)
     texts = [tables[title] for title in ("flows", "equations", "let", "events", "space")]
-    if dates := unread_dates(texts, calendar):  # each is an error only if the model uses it as a time
-        marked = _read(tables, calendar, marking(calendar))
+    if dates := misread_dates(texts, calendar):  # each is an error only if the model uses it as a time
+        marked = _read(tables, calendar, date_marker(calendar))
         for text in (text for text in dates if marked.is_a_time(symbol(text))):
             place = next(_places_of(text, tables))
-            raise InputError(f"{place}: {unread(text)}")
+            raise InputError(f"{place}: {misread_date_error(text)}")
     check_form(system)
     return system
 
@@ -51,10 +51,10 @@ def read_system(tables: Mapping[str, Any]) -> System:
 def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
     """The places where a date occurs in the tables, as an error message names them."""
     for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
-        yield from (word + key for key, value in (tables[title] or {}).items() if date in unread_dates(value, None))
+        yield from (word + key for key, value in (tables[title] or {}).items() if date in misread_dates(value, None))
     for title in ("events", "flows"):
         numbered = enumerate(tables[title] or (), 1)
-        yield from (f"{title[:-1]} {k}" for k, value in numbered if date in unread_dates(value, None))
+        yield from (f"{title[:-1]} {k}" for k, value in numbered if date in misread_dates(value, None))
 
 
 def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: Any) -> System:
@@ -155,7 +155,7 @@ def _define_series(
                 column = members[k][len(name) + 1 : -1] if indices else name
                 found[name][k] = read_series(members[k], column, spec, scope, calendar)
     for name, family in found.items():
-        check_whole(member_names(name, axes_of[name]), family, "series")
+        check_complete(member_names(name, axes_of[name]), family, "series")
         with located(f"[series] {name}"):
             names.define_array(name, axes_of[name], [series.function() for series in family])
     return tuple(series for family in found.values() for series in family)
@@ -166,7 +166,7 @@ def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
     for k, (text, arrow) in enumerate(zip(texts, form.arrows, strict=True), 1):
         with located(f"flow {k} ({quoted(text)})"):
             check_size(len(flows) + size_of(tuple(index.stratum for index in arrow.indices)), MAX_FLOWS, "flows")
-            flows += flows_of(arrow._replace(rate=form.put_in(arrow.rate)), names)
+            flows += flows_of(arrow._replace(rate=form.fold_constants(arrow.rate)), names)
     return flows
 
 
@@ -180,10 +180,12 @@ def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> lis
     for key, text in reversed([*texts.items()]):
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            written = form.put_in(form.equations[key])  # expanded only with strata, since that walks every name again
-            members = unchecked(written, indices, names.scope).flat if names.indexed else [written]
+            written = form.fold_constants(
+                form.equations[key]
+            )  # expanded only with strata, since that walks every name again
+            members = expand_unchecked(written, indices, names.scope).flat if names.indexed else [written]
             found = zip(places.ravel().tolist(), members, strict=True)
-            rhs.update({i: meant(member) for i, member in found if i not in rhs})
+            rhs.update({i: if_defined(member) for i, member in found if i not in rhs})
     if missing := [name for i, name in enumerate(names.states) if i not in rhs]:
         raise InputError(f'[equations] has no equation for {listing(missing)}. Add one; "0" keeps a state constant.')
     return [rhs[i] for i in range(len(rhs))]

@@ -9,14 +9,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, building, const, fold, substitute, symbol, symbols_in
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, const, fold, gc_paused, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.events import MAX_EVENTS, Event
 from nsfd_core.model.flows import ONE_UNIT, Flow, right_hand_sides
-from nsfd_core.model.memory.declaration import Memory, check_delays
+from nsfd_core.model.memory.declaration import ModelMemory, check_delays
 from nsfd_core.model.model import Model
 from nsfd_core.model.reading.arrows import one_way
 from nsfd_core.model.reading.tables import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
@@ -36,7 +36,7 @@ def load_sbml(path: str, infected: tuple[str, ...]) -> Model:
 
 
 @functools.lru_cache(maxsize=8)
-@building()
+@gc_paused()
 def _model(files: tuple[File, ...], source: str, infected: tuple[str, ...]) -> Model:
     """Build the model. The result is cached, so that loading unchanged files again reuses the compiled code."""
     with located(source):
@@ -88,7 +88,7 @@ def _built(contents: Contents, infected_ids: Sequence[str], title: str) -> Model
             [place[name] for name in species if name in place and name in signs.signed],
             tuple(marked(quantities.now(constraint)) for constraint in contents.constraints),
         ),
-        memory=Memory({place[name]: marked(past) for name, past in quantities.history.items()}),
+        memory=ModelMemory({place[name]: marked(past) for name, past in quantities.history.items()}),
     )  # fmt: skip
     check_delays(system, system.lags)
     starts = {name: float(y0.value) if y0.op == "const" else marked(y0) for name, y0 in quantities.starts.items()}

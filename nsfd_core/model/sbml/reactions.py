@@ -131,7 +131,7 @@ class Signs:
         signed = frozenset(i for i, _ in flow.sources + flow.targets if self.states[i] in self.signed)
         whole = Flow(flow.sources, flow.targets, self.marked(flow.rate), signed)
         masked, y = self.marked(self._mask(flow.rate)), {i: symbol(self.states[i]) for i in flow.change}
-        if whole.either_way:
+        if whole.only_signed:
             return [whole], []
         if nonnegative(masked):
             return [whole], [i for i in whole.losses if not vanishes(whole.rate, y[i])]

@@ -19,7 +19,7 @@ from nsfd_core.expr.templates import INDEXED, replaced
 from nsfd_core.lazy import lazy
 from nsfd_core.model.reading.arrays import is_single
 from nsfd_core.model.reading.keys import MAX_LABELS
-from nsfd_core.model.spatial.cuts import Cutter
+from nsfd_core.model.spatial.cell_averages import CellAverager
 
 _KEYS = ("x", "cells", "ends", "diffusion", "drift")
 
@@ -90,7 +90,7 @@ class Space:
 
     def averaged(self, template: Expr, scope: Mapping[str, Any]) -> tuple[Expr, Mapping[str, Any]]:
         """The template with jumps in x averaged over each cell, and the scope in which to expand it."""
-        cutter = Cutter(self, scope)
+        cutter = CellAverager(self, scope)
         return cutter.averaged(template), cutter.scope
 
     def written_out(self, template: Expr, index: Index) -> Expr:

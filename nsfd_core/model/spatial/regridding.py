@@ -67,7 +67,7 @@ def tied_to_grid(model: Model) -> str | None:
         keys = (key for one in keyed if isinstance(one, Mapping) for key in one if names_a_cell(model.system, key))
         return next(keys, None) or next((text for text, parsed in templates_of(model) if counts_cells(parsed)), None)
 
-    return model.system.remembered("tied to its grid", find)
+    return model.system.cached("tied to its grid", find)
 
 
 def on_cells(model: Model, cells: int, split: bool = False) -> Model:

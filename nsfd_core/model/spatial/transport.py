@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import ZERO, Expr, call, const, exprel, maximum, variation, walk, where
+from nsfd_core.expr.graph import ZERO, Expr, call, const, dependence_on, exprel, maximum, walk, where
 from nsfd_core.expr.parser import Scope, parse, template
 from nsfd_core.expr.strata import Exprs, Family, Index
 from nsfd_core.expr.templates import SPACE, TERMS, replaced
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.names import Names
-from nsfd_core.model.reading.arrays import as_array, expanded, for_each, is_single, keyed
+from nsfd_core.model.reading.arrays import as_array, expanded, for_each, is_single, key_template
 from nsfd_core.model.reading.keys import table
-from nsfd_core.model.spatial.cuts import HALF, Cutter, in_series
+from nsfd_core.model.spatial.cell_averages import HALF, CellAverager, in_series
 from nsfd_core.model.spatial.grid import End, Motion, Space
 
 
@@ -49,7 +49,7 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
     drift = coefficients(given.get("drift"), "drift", names)
     named = _named_ends(ends, space, names) if isinstance(ends, Mapping) else {}
     usual = End("closed" if isinstance(ends, Mapping) else ends)
-    rates, on_face = functools.cache(functools.partial(paces_across, space.width)), functools.cache(face_diffusion)
+    rates, on_face = functools.cache(functools.partial(transfer_rates, space.width)), functools.cache(face_diffusion)
     for first in range(0, len(names.y), n):
         y, sides = names.y[first : first + n], [((i, ONE_UNIT),) for i in range(first, first + n)]
         c = [diffusion.get(i, Halves()) for i in range(first, first + n)]
@@ -97,7 +97,7 @@ def face_diffusion(before: Halves, after: Halves) -> Expr:
     return _mean(harmonic_mean(before.right, after.left_beside), harmonic_mean(before.right_beside, after.left))
 
 
-def paces_across(width: Fraction | Expr, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr]:
+def transfer_rates(width: Fraction | Expr, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr]:
     """The per-capita rates across a face, to the right and to the left, for the diffusion c and the drift d.
 
     `nearness` is 1 between two cell centres, and 2 between a centre and a boundary, which is half as far.
@@ -147,7 +147,7 @@ def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
         with located(f"diffusion of {key}"):
             indices, places = names.locate(key, "state")
             if is_single(value):
-                parts = _halves(*keyed(value, indices, names.scope), space, names)
+                parts = _halves(*key_template(value, indices, names.scope), space, names)
             else:
                 parts = [_listed(given, key, indices, names.scope)] * 4
             if any(entry.op == "const" and entry.value < 0 for part in parts for entry in part.flat):
@@ -158,11 +158,11 @@ def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
 
 def _halves(written: Expr, indices: Sequence[Index], space: Space, names: Names) -> list[Exprs]:
     """The four fields of Halves for a diffusion template, each as an array over the key's members."""
-    cutter, cell = Cutter(space, {**names.scope, SPACE: None, TERMS: None}), space.cells.index
+    cutter, cell = CellAverager(space, {**names.scope, SPACE: None, TERMS: None}), space.cells.index
     written = space.written_out(written, cell)
     pieces = cutter.pieces(written, cell)
     halves = [in_series(pieces, *half) if pieces[1:] else written for half in ((-HALF, ZERO), (ZERO, HALF))]
-    moves = variation(names.y)
+    moves = dependence_on(names.y)
     picks = [node for node in walk([written]) if node.op == "pick" and node.value.items[-1].of == cell]
     picks = [node for node in picks if any(map(moves, names.scope[node.value.name].members.flat))]
     for half, shift in zip(halves[:2], (1, -1), strict=True):

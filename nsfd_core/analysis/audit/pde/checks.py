@@ -11,7 +11,7 @@ from nsfd_core.analysis.audit.pde.positivity import cell_count, largest_step, po
 from nsfd_core.analysis.audit.pde.relation import Relation
 from nsfd_core.analysis.audit.pde.series import NoSeries
 from nsfd_core.analysis.audit.pde.stencil import NoStencil, SchemeStencil
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.printing import to_text
 
@@ -20,7 +20,7 @@ NOT_JUDGED = Finding(
 )
 
 
-def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
+def along_relation(relation: Relation, space: AuditSpace) -> dict[str, Finding]:
     """Check consistency with the model's partial differential equations, and positivity on every grid."""
     stencil = None
     try:
@@ -43,7 +43,7 @@ def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
     return {"consistency": limit, "positivity": positivity(stencil, relation, space)}
 
 
-def _refinement(relation: Relation, space: Space) -> Witness:
+def _refinement(relation: Relation, space: AuditSpace) -> Witness:
     """A counterexample to consistency: the `nsfd compare` command whose error does not fall as the grid is refined."""
     step, model = space.step, space.model
     cells, h = cell_count(step), largest_step(step, relation) or 0.0

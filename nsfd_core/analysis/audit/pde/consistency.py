@@ -16,7 +16,7 @@ from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding
 from nsfd_core.analysis.audit.pde.relation import DX, Relation
 from nsfd_core.analysis.audit.pde.series import Expansion, LaurentSeries, NoSeries
 from nsfd_core.analysis.audit.pde.stencil import SchemeStencil, X
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.expr.calculus import derivative
@@ -50,7 +50,7 @@ class Truncation:
     Whether a coefficient is 0 is tested at random points. Those that seem 0 are collected in `zeros`, to be proved.
     """
 
-    def __init__(self, stencil: SchemeStencil, relation: Relation, space: Space) -> None:
+    def __init__(self, stencil: SchemeStencil, relation: Relation, space: AuditSpace) -> None:
         self.stencil, self.relation, self.space = stencil, relation, space
         self.zeros: list[Expr] = []
         self.root = relation.power.denominator
@@ -175,7 +175,7 @@ def _thresholds(stencil: SchemeStencil, bounds: list[Expr]) -> list[float]:
     return sorted(found - {0})
 
 
-def consistency(stencil: SchemeStencil, relation: Relation, space: Space) -> Finding:
+def consistency(stencil: SchemeStencil, relation: Relation, space: AuditSpace) -> Finding:
     """The scheme is consistent if its limit holds on the model's solutions and determines each time derivative."""
     truncation = Truncation(stencil, relation, space)
     limits = [(*residual.terms, ZERO)[0] for residual in truncation.residuals]

@@ -14,7 +14,7 @@ import mpmath
 from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.audit.pde.relation import DX, Relation
 from nsfd_core.analysis.audit.pde.stencil import SchemeStencil, X
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, is_stair, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, is_staircase, symbols_in, walk
 from nsfd_core.expr.precise import evaluate_mp
 
 _DIGITS = 60
@@ -26,7 +26,7 @@ _MOST_EDGES = 20
 
 def across_jumps(finding: Finding, stencil: SchemeStencil, relation: Relation) -> Finding:
     """Extend a `finding` of consistency for smooth solutions to any jumps in the model's coefficients."""
-    jumps = (node for node in walk(stencil.fluxes) if node.op in (*CONDITIONS, "mod") or is_stair(node))
+    jumps = (node for node in walk(stencil.fluxes) if node.op in (*CONDITIONS, "mod") or is_staircase(node))
     if all(symbols_in(node).isdisjoint({X, *stencil.partials}) for node in jumps):
         return finding
     edges = [] if _is_a_sweep(stencil) else stencil.edges(stencil.fluxes)[:_MOST_EDGES]

@@ -19,10 +19,10 @@ from nsfd_core.analysis.audit.finding import (
     scheme_options,
     with_parameter_values,
 )
-from nsfd_core.analysis.audit.model_equilibria import variants
+from nsfd_core.analysis.audit.model_equilibria import parameter_samples
 from nsfd_core.analysis.audit.pde.relation import DX, Relation
 from nsfd_core.analysis.audit.pde.stencil import SchemeStencil, X
-from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.compare.refinement import check_regridding
 from nsfd_core.analysis.proof.proofs import as_assumed, prove
 from nsfd_core.analysis.stepmap import StepMap
@@ -46,12 +46,12 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.graphs import has_cycle
 from nsfd_core.model.spatial.regridding import on_cells
-from nsfd_core.schemes.neighbours import ghost
+from nsfd_core.schemes.ghost_cells import ghost
 
 _FINER, _MOST_STATES = (4, 16), 2000  # the factors by which the grid is refined, and the most states that it may have
 
 
-def positivity(stencil: SchemeStencil | None, relation: Relation, space: Space) -> Finding:
+def positivity(stencil: SchemeStencil | None, relation: Relation, space: AuditSpace) -> Finding:
     """Try a proof for every grid, and otherwise search for a negative state on the model's grid and finer ones."""
     if not space.unsigned.any():
         return on_one_grid.ALL_SIGNED
@@ -60,7 +60,9 @@ def positivity(stencil: SchemeStencil | None, relation: Relation, space: Space) 
     tried, on_model_grid = [], None
     for grid in _grids(space):
         cells = cell_count(grid)
-        for step in itertools.chain([grid], (other.step for other in variants(space)) if grid is space.step else ()):
+        for step in itertools.chain(
+            [grid], (other.step for other in parameter_samples(space)) if grid is space.step else ()
+        ):
             if (h := largest_step(step, relation)) is None:
                 continue
             tried.append(f"{cells:,}")
@@ -105,7 +107,7 @@ def largest_step(step: StepMap, relation: Relation) -> float | None:
     return None
 
 
-def _grids(space: Space) -> Iterator[StepMap]:
+def _grids(space: AuditSpace) -> Iterator[StepMap]:
     """The step on the model's grid, and on finer ones unless an assumption names the states of that grid."""
     step, model = space.step, space.model
     yield step
@@ -122,11 +124,11 @@ def _grids(space: Space) -> Iterator[StepMap]:
         yield found
 
 
-def _from_a_spike(step: StepMap, h: float, space: Space) -> Finding | None:
+def _from_a_spike(step: StepMap, h: float, space: AuditSpace) -> Finding | None:
     """Try the steps from 1 in one cell and 0 in all others, and the reverse. Too large an h fails there first."""
     model, cells = step.model, cell_count(step)
     given = [fact for fact in space.region.given if fact not in space.region.parameter_conditions]
-    region = Space(step, Region(h=space.region.h, given=given))
+    region = AuditSpace(step, Region(h=space.region.h, given=given))
     for cell in (cells // 2, 0, cells - 1):
         spike = (np.arange(len(model.y0)) % cells == cell) * 1.0
         for state in (spike, 1 - spike):
@@ -155,7 +157,7 @@ def _witness(step: StepMap, point: dict[Expr, float], cell: int) -> Witness:
     return dataclasses.replace(witness, replay=replay(step.model, words, witness.h, values | witness.parameters))
 
 
-def _proved(stencil: SchemeStencil, relation: Relation, space: Space) -> Finding | None:
+def _proved(stencil: SchemeStencil, relation: Relation, space: AuditSpace) -> Finding | None:
     """Try to prove positivity on every grid, or failing that on the model's grid and every finer one."""
     claims = None if stencil.single_cells else _claims(stencil)
     if claims is None:

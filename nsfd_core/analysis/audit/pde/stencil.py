@@ -16,10 +16,10 @@ from nsfd_core.expr.calculus import along
 from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, Signed, const, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.parser import template
 from nsfd_core.expr.strata import Family, Index, Item, Pick
-from nsfd_core.expr.templates import SPACE, TERMS, expand, meant, replaced
+from nsfd_core.expr.templates import SPACE, TERMS, expand, if_defined, replaced
 from nsfd_core.model.reading.arrays import is_single
 from nsfd_core.model.reading.arrows import read_arrow
-from nsfd_core.model.spatial.cuts import POSITION, changes
+from nsfd_core.model.spatial.cell_averages import POSITION, cut_positions
 from nsfd_core.model.spatial.grid import formula_at, without_cell
 from nsfd_core.model.spatial.regridding import names_a_cell, tied_to_grid
 from nsfd_core.schemes.files import scheme_scope
@@ -122,7 +122,7 @@ class SchemeStencil:
         for node in walk(roots):
             if node.op in ("lt", "le") and symbols_in(node) - {DX, *values} == {X}:
                 with contextlib.suppress(InputError):  # The inequality may divide by a parameter that is 0.
-                    found.update(changes(substitute([node], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
+                    found.update(cut_positions(substitute([node], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
         margin = 1e-9 * (faces[1] - faces[0])
         return sorted(x for x in found if faces[0] + margin < x < faces[-1] - margin)
 
@@ -146,7 +146,7 @@ class SchemeStencil:
                 indices, places = self.system.naming.locate(key, "state")
                 members = self._members(template(text, scope), indices[:-1])
                 found.update(zip((places[..., 0] // self.count).ravel().tolist(), members, strict=True))
-        return {k: meant(member) for k, member in found.items()}
+        return {k: if_defined(member) for k, member in found.items()}
 
     def _members(self, written: Expr, indices: Sequence[Index]) -> Iterator[Any]:
         """The formula at a general cell, for each combination of labels of the other strata."""
@@ -199,7 +199,7 @@ class SchemeStencil:
                     changes[state] += count
                 for state in filter(changes.get, changes):
                     k = place[self.grid_values[state].field]
-                    local[k] = local.get(k, ZERO) + changes[state] * meant(rate)
+                    local[k] = local.get(k, ZERO) + changes[state] * if_defined(rate)
         c, d = (self._by_field(tables["space"].get(title) or {}, scope) for title in ("diffusion", "drift"))
         partials = {node: self.partial(sample.field) for node, sample in self.grid_values.items()}
         rates, fluxes = [], []

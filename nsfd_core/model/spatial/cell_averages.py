@@ -55,7 +55,7 @@ class Piece(NamedTuple):
     value: Expr
 
 
-class Cutter:
+class CellAverager:
     """Rewrites templates as cell averages.
 
     The results must be expanded in its `scope`, which gains arrays of cut positions.
@@ -182,7 +182,7 @@ class Cutter:
         """
         space, rows = self.space, [set[Fraction]() for _ in self.space.cells.labels]
         faces = np.linspace(float(space.left), float(space.right), len(rows) + 1)
-        for root in (root for test in inequalities for root in changes(test, faces).tolist()):
+        for root in (root for test in inequalities for root in cut_positions(test, faces).tolist()):
             cell, offset = divmod((Fraction(f"{root:.15g}") - space.left) / space.width, 1)
             if _AT_A_FACE < offset < 1 - _AT_A_FACE and 0 <= cell < len(rows):
                 rows[int(cell)].add(offset)
@@ -235,7 +235,7 @@ def _contains(root: Expr, parts: Iterable[Expr]) -> dict[Expr, bool]:
     return found
 
 
-def changes(inequality: Expr, faces: Array) -> Array:
+def cut_positions(inequality: Expr, faces: Array) -> Array:
     """The positions x at which the inequality changes between true and false.
 
     Interval bounds on repeatedly halved cells also find a narrow band that sampling would miss.

@@ -24,16 +24,16 @@ from nsfd_core.expr.graph import (
     walk,
     where,
 )
+from nsfd_core.graphs import strong_components
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import Advance, FlowTerm, advance, flow_terms, negative_rates
-from nsfd_core.schemes.pivots import blocks
 from nsfd_core.schemes.step import Check
 
 _FEWEST_PASSES = 3  # Extra trial steps help where fractions depend on each other in a cycle, or through other states.
 
 
-class SharedGuards:
+class SharedConditions:
     """A system's flows as `terms`, in whose rates a symbol stands for the fraction of a step that a source lasts.
 
     `fractions` has that symbol for each such source, by its number. `system` is a copy of the system that shows the
@@ -42,9 +42,9 @@ class SharedGuards:
 
     def __init__(self, system: System) -> None:
         flows, self.fractions = system.balanced_flows, dict[int, Expr]()
-        tested_by = _flows_that_test(system) if system.overdrafts else {}
+        tested_by = _flows_that_test(system) if system.empty_source_flows else {}
         rates = {flow: flow.rate for flow in flows}
-        for i in dict.fromkeys(i for _, i in system.overdrafts):
+        for i in dict.fromkeys(i for _, i in system.empty_source_flows):
             state, tests = system.y[i], tested_by.get(system.y[i], {})
             if len({i in flow.losses for flow in tests}) == 2:
                 fraction = self.fractions[i] = symbol(f"share.{i}")
@@ -57,7 +57,6 @@ class SharedGuards:
         replaced = {rate: flow.rate for flow, rate in rates.items() if rate is not flow.rate}
         self.system = system.stand_in(replaced) if replaced else system
         self.terms = flow_terms(system, [f.at_rate(rate) if rate in replaced else f for f, rate in rates.items()])
-        self.routes = self.terms
 
     def rate_checks(self, rates: Sequence[tuple[Flow, Expr]] | None = None) -> tuple[Check, ...]:
         """The errors for a negative rate, tested with every fraction set to 1 and again with every fraction set to 0.
@@ -106,7 +105,7 @@ class SharedGuards:
                     onward[place[read]].add(place[changed])
                     back[place[changed]].add(place[read])
         depth: dict[int, int] = {}
-        for block in blocks(onward, back):
+        for block in strong_components(onward, back):
             depth |= dict.fromkeys(block, 1 + max((depth.get(j, 0) for k in block for j in back[k]), default=0))
         return max([min(len(place), _FEWEST_PASSES), *depth.values()])
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, const, substitute, variation, where
+from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, const, dependence_on, substitute, where
 from nsfd_core.expr.strata import Exprs, Family, Item, Pick
-from nsfd_core.model.reading.arrays import unchecked
+from nsfd_core.model.reading.arrays import expand_unchecked
 from nsfd_core.model.spatial.grid import End, Space, formula_at
 from nsfd_core.model.system import System
 
@@ -76,7 +76,7 @@ def add_ghosts(scope: dict[str, Any], system: System) -> None:
 
 def in_each_cell(name: str, formula: Expr, space: Space, scope: dict[str, Any]) -> Family:
     """The values of a name under a scheme file's [let] whose `formula` depends on the cell."""
-    family = Family(name, (space.cells,), unchecked(formula, [space.cells.index], scope))
+    family = Family(name, (space.cells,), expand_unchecked(formula, [space.cells.index], scope))
     return dataclasses.replace(family, beyond=functools.partial(_by_formula, family, formula, scope))
 
 
@@ -98,7 +98,7 @@ def _images(count: int, shift: int) -> Any:
 
 def _mirrored(family: Family, system: System, shift: int) -> Exprs | None:
     """Extend a list of values by mirroring it. A list that depends on the states cannot be extended, and gives None."""
-    has_states = any(map(variation(system.y), family.members.flat))
+    has_states = any(map(dependence_on(system.y), family.members.flat))
     return None if has_states else family.members[..., _images(len(family.axes[-1]), shift)]
 
 
@@ -118,4 +118,4 @@ def _by_formula(family: Family, formula: Expr, scope: dict[str, Any], shift: int
     indices = [stratum.index for stratum in family.axes]
     items = (*map(Item, indices[:-1]), Item(indices[-1], shift))
     there = formula_at(formula, Pick(family.name, family.axes, items))
-    return None if there is None else unchecked(there, indices, scope)
+    return None if there is None else expand_unchecked(there, indices, scope)

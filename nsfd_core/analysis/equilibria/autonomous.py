@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative, jacobian
+from nsfd_core.expr.folding import fold_constants
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, symbols_in, walk
-from nsfd_core.expr.settling import put_in
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -32,7 +32,7 @@ class Autonomous(NamedTuple):
     note: str | None
 
 
-def steady(model: Model, t0: float = 0.0) -> Autonomous:
+def as_autonomous(model: Model, t0: float = 0.0) -> Autonomous:
     """`model` without events or time dependence.
 
     A sine or cosine of time is replaced by its mean if the equations are linear in it. Any other function of time is
@@ -41,9 +41,9 @@ def steady(model: Model, t0: float = 0.0) -> Autonomous:
     system = model.system
     if system.autonomous and not system.events:
         return Autonomous(model, None)
-    waves = system.remembered("waves", lambda: _waves(system))
+    waves = system.cached("waves", lambda: _waves(system))
     oscillating = tuple(w for w, frequency in zip(waves, model.values_of(waves.values()), strict=True) if frequency)
-    frozen, note = system.remembered(("steady", oscillating, t0), lambda: _frozen(system, oscillating, t0))
+    frozen, note = system.cached(("steady", oscillating, t0), lambda: _frozen(system, oscillating, t0))
     return Autonomous(with_system(model, frozen), note)
 
 
@@ -59,13 +59,13 @@ def _waves(system: System) -> dict[Expr, Expr]:
 def _frozen(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str]:
     means = dict.fromkeys(waves, 0.0)
     done = [f"with {listing(map(repr, waves), 4)} replaced by its mean over time, 0"] if waves else []
-    if TIME in symbols_in(*put_in(system.rhs, means)):
+    if TIME in symbols_in(*fold_constants(system.rhs, means)):
         done.append(f"with its rates held as they are at t = {t0:g}")
     if system.events:
         done.append("without its events")
 
     def freeze(roots: Iterable[Expr]) -> tuple[Expr, ...]:
-        return tuple(put_in(roots, means | {TIME: t0}))
+        return tuple(fold_constants(roots, means | {TIME: t0}))
 
     flows = system.written_flows
     if flows is not None:

@@ -11,9 +11,9 @@ from typing import Any
 from nsfd_core.analysis.derive.derivation import definitions
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
 from nsfd_core.analysis.equilibria.formulas import r0_formulas, r0_in_parameters
-from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.listing import Equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.lyapunov.cases import R0, Case
@@ -97,7 +97,7 @@ class TheoremWriter:
 def as_latex(
     model: Model, generation: NextGeneration | str, listed: Equilibria, theorem: Theorem, changes: Sequence[Any] = ()
 ) -> str:
-    autonomous, how = steady(model)
+    autonomous, how = as_autonomous(model)
     write = Latex(model.system)
     statements = TheoremWriter(theorem, write)
     parts = [write.title(model.name, "Equilibria and global stability")]

@@ -16,7 +16,7 @@ _MOST_COMBINED = 8  # if at most this many totals share states, the sum of every
 _MOST_RAYS = 200  # Fourier-Motzkin elimination stops before a step that would create more candidates
 
 
-def plainest(basis: Sequence[Weights]) -> list[Weights]:
+def simplest_basis(basis: Sequence[Weights]) -> list[Weights]:
     """The simplest basis of the same space, with integer weights.
 
     It prefers totals without negative weights, then small weights, then few states. Each total in `basis` must give the

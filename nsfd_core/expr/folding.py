@@ -13,7 +13,7 @@ from nsfd_core.expr.rounding import exact_zeros
 INFINITY = Expr("pow", (ZERO, const(-1)))  # 1/0, in a form that generated code can evaluate
 
 
-def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
+def fold_constants(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
     """`roots` with the values substituted and every constant part evaluated. An undefined part stays, and gives NaN."""
     known = {node: const(value) for node, value in values.items()}
     settled = set(known.values())

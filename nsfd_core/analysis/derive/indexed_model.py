@@ -12,7 +12,7 @@ import numpy as np
 
 from nsfd_core.analysis.derive.indices import NoIndexedForm, atoms, items_of, mapped, merged, name_of, pick, read_at
 from nsfd_core.analysis.derive.notation import unused
-from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, variation, walk
+from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, dependence_on, substitute, symbol, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.signs import all_nonnegative, by_sign, nonnegative
 from nsfd_core.expr.spelling import plain
@@ -20,7 +20,7 @@ from nsfd_core.expr.strata import Axes, Exprs, Family, Index, Item, read_items
 from nsfd_core.expr.templates import TERMS, expand, free_indices
 from nsfd_core.model.reading.indexed_form import IndexedForm
 from nsfd_core.model.reading.keys import read_key, split_key
-from nsfd_core.model.spatial.cuts import Cutter
+from nsfd_core.model.spatial.cell_averages import CellAverager
 from nsfd_core.model.system import System
 
 _SAMPLES = 12  # The number of random points at which two formulas are compared.
@@ -44,7 +44,7 @@ class IndexedModel:
     def __init__(self, system: System, form: IndexedForm) -> None:
         self.system, self.form, self.arrows, self.meanings = system, form, form.arrows, dict(form.meanings)
         self.scope: dict[str, Any] = {name: known for name, known in system.scope.items() if name != TERMS}
-        self.taken, self._holds_a_state = set(self.scope), variation(system.y)
+        self.taken, self._holds_a_state = set(self.scope), dependence_on(system.y)
         self._expansions: dict[tuple[Any, ...], Exprs] = {}
         self.states = [self.named(name) for name in system.naming.blocks["state"]]
         self.series = [self.named(name) for name in dict.fromkeys(split_key(x.name)[0] for x in system.series)]
@@ -86,8 +86,8 @@ class IndexedModel:
         """Whether `root` contains an inequality on the position x, so that a cell takes its mean value."""
         if not (space := self.system.space):
             return False
-        written = space.written_out(self.form.put_in(root), space.cells.index)
-        return bool(Cutter(space, self.scope).inequalities(written, space.cells.index))
+        written = space.written_out(self.form.fold_constants(root), space.cells.index)
+        return bool(CellAverager(space, self.scope).inequalities(written, space.cells.index))
 
     def places(self, state: Expr) -> list[int]:
         """The numbers of the members of `state` among the expanded model's states."""

@@ -1,1 +1,0 @@
-from nsfd_core.schemes.reductions import Elementwise as Elementwise
