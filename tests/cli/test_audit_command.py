@@ -43,7 +43,7 @@ def test_the_printed_line_runs_in_a_shell_and_is_the_same_in_any_process(nsfd, t
     ("words", "message"),
     [
         (["rsv"], "--method"),
-        (["rsv", "--method", "auto"], "no fixed scheme"),
+        (["rsv", "--method", "auto"], "not a fixed-step scheme"),
         (["rsv", "--method", "eulr"], 'Did you mean "euler"'),
         (["rsv", "--method", "conte-10"], "covid-sir"),
         (["rsv", "--method", "missing.toml"], "missing.toml"),
