@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 from nsfd_core.compiler import language
-from nsfd_core.compiler.language import Flag, Floats, Integer, Ints, Known, KnownInts, Real, Reals, Rows
+from nsfd_core.compiler.language import Flag, Floats, Integer, Ints, Known, KnownInts, Real, Reals, Rows, one_by_one
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
@@ -180,7 +180,7 @@ def compute_constants(run: Run) -> None:
     """Recompute the entries of `run.values` that are constant between two stops, and their copies."""
     run.constants(run.values, run.values, run.y, run.t, 0.0)
     if language.packed() and run.common_at:
-        with language.one_by_one():
+        with one_by_one():
             common = language.flat(run.values[run.common_at :])
             for k in range(run.copied):
                 common[run.copies[2 * k + 1] - run.common_at] = run.values[run.copies[2 * k]]

@@ -113,7 +113,7 @@ def test_simd_lanes_share_a_large_matrix_unless_it_varies():
     model, q = mixing(C), np.linspace(0.005, 0.01, 9)
     with forced("optimised"):
         shared = sweep(model, (0, 20), parameters={"q": q}, t_eval=[20], workers=1)
-        assert Integrator.of(model.system, Method("auto"))._packs
+        assert Integrator.of(model.system, Method("auto"))._simd
         varied = sweep(model, (0, 20), parameters={"C[2,5]": 1e4 * q}, t_eval=[20], workers=1)
     assert np.array_equal(shared.y[4], solve(model, (0, 20), parameters={"q": q[4]}, t_eval=[20]).y)
     assert np.array_equal(varied.y[4], solve(model, (0, 20), parameters={"C[2,5]": 1e4 * q[4]}, t_eval=[20]).y)
