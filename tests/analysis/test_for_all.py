@@ -177,11 +177,11 @@ def test_a_centre_that_is_damped(models):
     assert at_centre == {"stable": 0, "unstable": pytest.approx(8**0.5, rel=1e-5)}
 
 
-def test_the_last_line_says_what_was_not_judged():
+def test_the_summary_says_what_was_not_judged():
     result = audit(Model(equations={"u": "u^2*(1 - u)"}, initial={"u": 0.5}), "nsfd", assume="h < 0.1")
     assert result.not_judged == ("conservation", "stability at (u = 0)") and result.passed
     assert "\nThe scheme passes the checks that were judged.\n" in str(result)
-    assert "Not judged, for the reasons below: conservation; stability at (u = 0)." in str(result)
+    assert "for the reasons below: stability at (u = 0).\n  Does not apply to this model: conservation." in str(result)
     assert "\nThe scheme passes every check" in str(audit("mm-sir", "chapwanya-42"))
 
 

@@ -24,10 +24,13 @@ from nsfd_core.analysis.stepmap import StepMap, one_point
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H, gc_paused
 from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.invariants.linear import LinearInvariant
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.storage import PathLike
 
 _TRIED = 40  # random steps that are tried to see whether a run would stop with an error
+_MOST_SUMMED = 12  # A bound on a sum of more states is too long to suggest.
 CHECKS: dict[str, Check] = {
     "consistency": consistency,
     "positivity": positivity,
@@ -76,7 +79,7 @@ def audit(
         >>> result = audit("michaelis-menten", "euler")
         >>> result.checks["consistency"].status, result.checks["positivity"].status
         ('proved', 'fails')
-        >>> audit("michaelis-menten", "euler", assume="a*h <= b").checks["positivity"].status
+        >>> audit("michaelis-menten", "euler", assume="a*h <= 1").checks["positivity"].status
         'proved'
     """
     texts = as_texts(assume)
@@ -141,7 +144,29 @@ def audit(
         texts,
         portrait,
         f"{step.scheme.label} on {step.model.name or 'the model'}",
+        "" if relation or region.free else _advice_on_large_states(step.model, checks),
     )
+
+
+def _advice_on_large_states(model: Model, checks: dict[str, Finding]) -> str:
+    """Say so if a counterexample has a larger total than the model ever reaches from its initial values."""
+    witnesses = {name.replace("_", " "): finding.witness for name, finding in checks.items() if finding.witness}
+    if not witnesses or model.system.events:
+        return ""
+    invariants = Invariants.of(model.system, model.p)
+    totals = [*(LinearInvariant(weights, model.system.y) for weights in invariants.conserved), *invariants.changing]
+    for (name, witness), total in itertools.product(witnesses.items(), totals):
+        inflow, rate = model.values_of([total.inflow, total.rate])
+        bounded = rate > 0 or inflow == rate == 0  # The total then moves steadily toward inflow/rate, or is constant.
+        if bounded and len(total.weights) <= _MOST_SUMMED:
+            largest = max(total.at(model.y0), inflow / rate) if rate else total.at(model.y0)
+            if (value := total.at(list(witness.state.values()))) > 1.01 * largest > 0:
+                return (
+                    f"The counterexample to {name} has {total.total} = {value:.6g}, but from the initial values the "
+                    f'model never exceeds {largest:.12g}. To leave out larger totals, add --assume "{total.total} <= '
+                    f'{largest:.12g}".'
+                )
+    return ""
 
 
 def notes_on_parameters(model: Model, original: Model) -> Iterator[str]:

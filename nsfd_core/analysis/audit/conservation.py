@@ -118,6 +118,16 @@ def proved_totals(space: AuditSpace, totals: Sequence[Weights]) -> Assumptions |
     return all_proved(_proof(_ExpectedTotal("", space, w, weighted_sum(w, space.step.y))) for w in totals)
 
 
+def _claim_text(subject: str, verb: str, names: Sequence[str]) -> str:
+    """Say what the steps do to the totals. A name such as "N = K" is a level set, so its sentence has a condition."""
+    everywhere = listing((name for name in names if " = " not in name), 6)
+    sentences = [f"{subject.capitalize()} {verb} {everywhere}."] if everywhere else []
+    if levels := [name for name in names if " = " in name]:
+        which = "it" if len(levels) == 1 else "each of these totals"
+        sentences.append(f"If {listing(levels, 6)} initially, {subject} keeps {which} there.")
+    return " ".join(sentences)
+
+
 def _decided(totals: Sequence[_ExpectedTotal], verb: str) -> Finding:
     """Search for a step that gives one of the totals a wrong value, and otherwise try to prove them all."""
     names = [total.name for total in totals]
@@ -136,11 +146,11 @@ def _decided(totals: Sequence[_ExpectedTotal], verb: str) -> Finding:
             sides = f"should be {failure.right:.{digits}g}, but is {failure.left:.{digits}g}"
             return Finding("fails", f"{total} {sides} after {failure.step_text}.", (), failure.witness, details | found)
     if (assumptions := proof()) is not None:
-        return Finding("proved", f"Every step {verb} {listing(names, 6)}.", assumptions, None, details)
+        return Finding("proved", _claim_text("every step", verb, names), assumptions, None, details)
     tried = [total.name for group in searched for total in group]
     if len(tried) < len(totals):
         details["not_judged"] = [name for name in names if name not in tried]
-    return Finding("no-counterexample", f"Every step that was tried {verb} {listing(tried, 6)}.", details=details)
+    return Finding("no-counterexample", _claim_text("every step that was tried", verb, tried), details=details)
 
 
 def _proof(total: _ExpectedTotal) -> Assumptions | None:

@@ -12,7 +12,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.abridging import abridged
+from nsfd_core.analysis.audit.conservation import NO_CONSERVED_TOTAL
 from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding
+from nsfd_core.analysis.audit.positivity import ALL_SIGNED
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.errors import InputError, listing
 from nsfd_core.storage import PathLike
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from nsfd_core.analysis.lyapunov.portrait import Portrait
 
 _LONGEST_REPLAY, _MOST_ASSUMPTIONS = 2000, 20
+_ON_EXACT_TOTAL = "Exact means that a total N with N' = a - b*N has no error. This is not counted as a check."
 _NAME = r"[^\W\d][\w.]*(?:\[[^\]]*\])?"
 _SIGNS = re.compile(rf"({_NAME}(?:, {_NAME})*) (>=? 0)")  # such as "I, R, S >= 0"
 _SYMBOLS = {  # each symbol, the pattern that finds it in the report, and its meaning
@@ -49,7 +52,7 @@ class Audit:
             and for "global_stability" if that was asked for.
         exact_total: A `Finding` on whether the scheme is exact for each total N that obeys N' = inflow - rate*N. Few
             schemes aim at this, so it does not affect `passed`.
-        not_judged: The checks, and the parts of checks, that were not judged.
+        not_judged: The checks, and the parts of checks, that were not judged or do not apply.
         notes: Caveats on what the checks cover.
         model: The model's file or name.
         method: The scheme's name or file.
@@ -75,6 +78,7 @@ class Audit:
     assume: tuple[str, ...] = ()
     _portrait: Portrait | None = field(default=None, compare=False)
     _title: str = field(default="", compare=False)  # It uses names, where `method` and `model` may be paths.
+    _advice: str = field(default="", compare=False)  # The summary prints it after the failures.
 
     @property
     def passed(self) -> bool:
@@ -142,50 +146,69 @@ def not_judged(checks: dict[str, Finding]) -> Iterator[str]:
 
 def _text(audit: Audit) -> str:
     findings = {name.replace("_", " "): finding for name, finding in audit.checks.items()}
-    lines = ["", _verdict(audit, findings), *(_wrapped(line, hang="  ") for line in _summary(audit, findings))]
-    for name, finding in [*findings.items(), ("exact total (for information)", audit.exact_total)]:
-        lines += ["", f"{name}: {finding.status}", _wrapped(finding.summary)]
-        lines += finding.details.get("outline", "").splitlines()
-        if finding.witness:
-            replay = finding.witness.replay  # It is not wrapped, so that it can be pasted into a shell.
-            short = len(replay) <= _LONGEST_REPLAY
-            lines.append(f"  Replay: {replay}" if short else "  The replay command is long; --json has it.")
-    lines += _section("Assumptions of the proofs", _assumptions(audit, findings | {"exact total": audit.exact_total}))
+    verdict, *summary = _summary(audit, findings)
+    lines = ["", verdict, *(_wrapped(line, hang="  ") for line in summary)]
+    for name, finding in findings.items():
+        lines += _finding_lines(name, finding)
+    exact, conservation = audit.exact_total, findings.get("conservation")
+    if exact.witness and conservation and exact.summary == conservation.summary:
+        exact = Finding("fails", "The counterexample is the same as for conservation.")
+    lines += _finding_lines("exact total (for information)", exact)
+    if exact.status != "not-applicable":
+        lines.append(_wrapped(_ON_EXACT_TOTAL))
+    lines += _section("Assumptions of the proofs", _assumptions(audit, findings | {"exact total": exact}))
     lines += _section("Notes", audit.notes)
     prose = " ".join(line for line in lines if not line.startswith("  Replay: "))
-    return "\n".join(
-        [
-            printable(audit._title or f"{audit.method} on {audit.model}"),
-            *lines,
-            *_section("Symbols", _symbols(audit, prose)),
-        ]
-    )
+    title = printable(audit._title or f"{audit.method} on {audit.model}")
+    return "\n".join([title, *lines, *_section("Symbols", _symbols(audit, prose))])
 
 
-def _verdict(audit: Audit, findings: dict[str, Finding]) -> str:
-    statuses = {finding.status for finding in findings.values()}
-    if failed := _with_status(findings, "fails"):
-        return f"The scheme fails {len(failed)} check{'s' * (len(failed) > 1)}: {listing(failed)}."
-    if statuses == {"not-applicable"}:
-        return "No check could be judged."
-    if audit.not_judged or "not-applicable" in statuses:
-        return "The scheme passes the checks that were judged."
-    return f"The scheme passes every check{', but not all are proved' * ('no-counterexample' in statuses)}."
+def _finding_lines(name: str, finding: Finding) -> list[str]:
+    lines = [
+        "",
+        f"{name}: {finding.status}",
+        _wrapped(finding.summary),
+        *finding.details.get("outline", "").splitlines(),
+    ]
+    if finding.witness:
+        replay = finding.witness.replay  # It is not wrapped, so that it can be pasted into a shell.
+        short = len(replay) <= _LONGEST_REPLAY
+        lines.append(f"  Replay: {replay}" if short else "  The replay command is long; --json has it.")
+    return lines
 
 
 def _summary(audit: Audit, findings: dict[str, Finding]) -> Iterator[str]:
-    yield from (_failure(name, findings[name]) for name in _with_status(findings, "fails"))
+    """The verdict, and then the other lines of the summary.
+
+    A check *does not apply* if the model gives it nothing to check. One that the audit left open is *not judged*.
+    """
+    failed, proved, searched = (_with_status(findings, status) for status in ("fails", "proved", "no-counterexample"))
+    vacuous = [name for name, f in findings.items() if f.summary.startswith((NO_CONSERVED_TOTAL, ALL_SIGNED.summary))]
+    left_open = [name for name in audit.not_judged or not_judged(audit.checks) if name not in vacuous]
+    if failed:
+        yield f"The scheme fails {len(failed)} check{'s' * (len(failed) > 1)}: {listing(failed)}."
+    elif not (proved or searched):
+        yield "No check could be judged."
+    elif left_open:
+        yield "The scheme passes the checks that were judged."
+    else:
+        which = "every check that applies" if vacuous else "every check"
+        yield f"The scheme passes {which}, but not all are proved." if searched else f"The scheme passes {which}."
+    yield from (_failure(name, findings[name], audit.for_all) for name in failed)
+    if audit._advice:
+        yield audit._advice
     consistency = findings["consistency"]
     if consistency.details.get("exact"):
-        yield "Observed order: none, because the scheme is exact at the states tried."
+        yield "The scheme is exact at the states tried, so it has no order to measure."
     elif audit.order is None:
         yield "Observed order: not measured."
     else:
         yield f"Observed order: {round(audit.order, 2):g}{' in dx' * ('in dx' in consistency.summary)}."
     for label, names in (
-        ("Proved, under the assumptions below", listing(_with_status(findings, "proved"))),
-        ("Not proved, but a search found no counterexample", listing(_with_status(findings, "no-counterexample"))),
-        ("Not judged, for the reasons below", "; ".join(audit.not_judged or not_judged(audit.checks))),
+        ("Proved, under the assumptions below", listing(proved)),
+        ("Not proved, but a search found no counterexample", listing(searched)),
+        ("Not judged, for the reasons below", "; ".join(left_open)),
+        ("Does not apply to this model", listing(vacuous)),
     ):
         if names:
             yield f"{label}: {names}."
@@ -201,15 +224,17 @@ def _with_status(findings: dict[str, Finding], status: str) -> list[str]:
     return [name for name, finding in findings.items() if finding.status == status]
 
 
-def _failure(name: str, finding: Finding) -> str:
+def _failure(name: str, finding: Finding, for_all: bool) -> str:
     """Say at which step sizes a check fails. Only the stability check looks for the smallest one."""
-    fails = f"The {name.replace('fixed points', 'fixed-point')} check fails"
+    subject = "For some parameter values, the" if for_all else "The"
+    fails = f"{subject} {name.replace('fixed points', 'fixed-point')} check fails"
     if name == "consistency":
         return f"{fails}: the scheme does not tend to the model as the step size tends to 0."
     if name == "stability" and (first := finding.details.get("h")) is not None:
         if first == 0:
             return f"{fails} even at the smallest step size judged."
-        return f"{fails}. The failure that was found begins at the step size h = {first:.6g}."
+        becomes = next(change["becomes"] for change in finding.details["changes"] if change["h"] == first)
+        return f"{fails}: in the scheme, an equilibrium turns {becomes} at the step size h = {first:.6g}."
     if finding.witness is None:
         return f"{fails}."
     return f"{fails} at the step size h = {finding.witness.h:.6g}, and may fail at smaller steps too."
@@ -235,6 +260,8 @@ def _assumptions(audit: Audit, findings: dict[str, Finding]) -> Iterator[str]:
             for name in re.findall(_NAME, match[1]):
                 apart = check == "consistency" and match[2] == "> 0" and name not in audit.parameters
                 signs[match[2], apart][name] = None
+    if (">= 0", False) in signs:  # A proof may have eliminated a state, but a reader expects to see them all.
+        signs[">= 0", False] |= signs.get(("> 0", True), {})
     groups: dict[tuple[str, ...], list[str]] = defaultdict(list, {tuple(proved): []})
     for (bound, apart), names in signs.items():
         groups[("consistency",) if apart else tuple(proved)].append(f"{listing(names)} {bound}")
