@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class lazy(Generic[T]):
-    """`functools.cached_property` without its lock, which on Python 3.11 a forked process may inherit held."""
+    """Like `functools.cached_property`, but without a lock.
+
+    On Python 3.11, a process that is forked while another thread holds that lock would wait for it for ever.
+    """
 
     def __init__(self, function: Callable[[Any], T]) -> None:
         self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__

@@ -6,6 +6,7 @@ import importlib
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+# Each old name with its new one. None marks a package that only holds other old modules.
 _HOMES = {
     "nsfd_core.analysis.derive.outline": "nsfd_core.analysis.derive.indexed_model",
     "nsfd_core.analysis.finding": "nsfd_core.analysis.audit.finding",
@@ -23,7 +24,7 @@ _HOMES = {
 
 
 class Moved:
-    """A finder and loader for `sys.meta_path`."""
+    """A finder and loader for `sys.meta_path`, which makes each old module a copy of the module that replaced it."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         return ModuleSpec(name, self, is_package=_HOMES[name] is None) if name in _HOMES else None  # type: ignore[arg-type]

@@ -63,11 +63,8 @@ def check_writable(path: PathLike) -> None:
 
 def _check_not_protected(path: PathLike) -> None:
     """Refuse a read-only file, although renaming a new file over it would succeed in a writable folder."""
-    if (
-        os.path.isfile(path)
-        and not _is_stream(path)
-        and not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK))
-    ):
+    is_file = os.path.isfile(path) and not _is_stream(path)
+    if is_file and not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK)):
         raise InputError(f"cannot write {path}: it is read-only. Choose another name, or make it writable.")
 
 

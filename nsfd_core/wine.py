@@ -1,4 +1,4 @@
-"""Under Wine, `platform` aborts Python when it asks WMI about the system, which importing SciPy makes it do."""
+"""Under Wine, Python aborts if the module `platform` queries WMI. Importing SciPy makes that query."""
 
 import ctypes
 import platform
@@ -11,4 +11,4 @@ def _no_wmi(*_: object) -> NoReturn:
 
 
 if sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version"):
-    vars(platform)["_wmi_query"] = _no_wmi  # it then answers by other means
+    vars(platform)["_wmi_query"] = _no_wmi  # `platform` then finds its answers without WMI

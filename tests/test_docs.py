@@ -76,7 +76,7 @@ def run_examples(page, folder):
     return output
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python", "sh")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python", "sh", "text")], ids=lambda page: page.name)
 def test_examples_print_and_draw_what_the_page_shows(page, examples, tmp_path):
     if any(".xml" in block for block in blocks(page, "python", "sh")):
         pytest.importorskip("libsbml")

@@ -17,6 +17,10 @@ def test_the_stored_pages_are_current():
         assert path.read_text(encoding="utf-8") == page, "run `make pages`"
 
 
+def test_an_option_is_listed_with_its_choices():
+    assert "\n- `--repeats keep|sum`: " in reference.pages()[reference.FOLDER / "commands.md"]
+
+
 def test_the_page_has_every_exported_name_and_every_method_that_the_guides_call():
     assert set(nsfd_core.__all__) <= PUBLIC.keys()
     guides = "".join(page.read_text(encoding="utf-8") for page in reference.FOLDER.parent.glob("*.md"))

@@ -39,7 +39,7 @@ def public_objects() -> Iterator[tuple[str, Any]]:
         item = pkgutil.resolve_name(f"nsfd_core{'.' if ':' in entry else ':'}{entry}")
         yield item.__name__, item
         for name, member in inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else ():
-            # A method's docstring has an example just if the method is meant for users.
+            # Only the methods that are meant for users have an example in their docstrings.
             if name[0] != "_" and callable(member) and ">>>" in (member.__doc__ or ""):
                 yield f"{item.__name__}.{name}", member
 
@@ -54,7 +54,7 @@ def sections(item: Any) -> dict[str, str]:
 
 
 def parameters(item: Any) -> list[inspect.Parameter]:
-    """Those that a user passes, without their annotations. The class of a result is never called by users."""
+    """The parameters that a user passes, without annotations. A result's class has none, since users never call it."""
     if inspect.isclass(item) and item is not nsfd_core.Model:
         return []
     every = inspect.signature(item).parameters.values()
@@ -94,6 +94,14 @@ def python_page() -> Iterator[str]:
         yield from _entry(name, item)
 
 
+def _option(action: argparse.Action) -> str:
+    """A list item for an argument of a command. In a table, GitHub would split the row at a | in the usage."""
+    value = "|".join(map(str, action.choices)) if action.choices else action.metavar or action.dest.upper()
+    values = "" if action.nargs == 0 else f" {value} ..." if action.nargs == "+" else f" {value}"
+    usage = (", ".join(action.option_strings) + values).strip()
+    return f"- `{usage}`{' (required)' * action.required}: {_escaped((action.help or '').replace('%%', '%'))}"
+
+
 def commands_page() -> Iterator[str]:
     yield from ("# Commands", _NOTICE.format("--help texts"))
     yield (
@@ -103,13 +111,8 @@ def commands_page() -> Iterator[str]:
     for name, summary in COMMANDS.items():
         parser = argparse.ArgumentParser(add_help=False)
         importlib.import_module(f"nsfd_core.cli.{name}").add_arguments(parser)
-        rows = ["| Argument | Meaning |", "|---|---|"]
-        for action in parser._actions:
-            value = f"{action.metavar or action.dest.upper()}{' ...' * (action.nargs == '+')}" * (action.nargs != 0)
-            usage = f"`{' '.join([*action.option_strings, value]).strip()}`"
-            meaning = _escaped((action.help or "").replace("%%", "%"))
-            rows.append(f"| {usage}{' (required)' * action.required} | {meaning} |")
-        yield from (f"## nsfd {name}", _escaped(f"{summary[0].upper()}{summary[1:]}."), "\n".join(rows))
+        yield from (f"## nsfd {name}", _escaped(f"{summary[0].upper()}{summary[1:]}."))
+        yield "\n".join(map(_option, parser._actions))
 
 
 def pages() -> dict[Path, str]:

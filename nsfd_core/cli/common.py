@@ -95,35 +95,24 @@ def guarded(program: str, job: Callable[[], int]) -> int:
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file, an SBML file, or a catalog name such as rsv")
     parser.add_argument("--infected", action="append", metavar="E,I", help="the infected states, for R0 and Rt")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change a parameter or an initial value; may be repeated",
-    )
+    _add_repeatable(parser, "--set", "NAME=VALUE", "change a parameter or an initial value")
+
+
+def _add_repeatable(parser: argparse.ArgumentParser, flag: str, metavar: str, meaning: str) -> None:
+    parser.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{meaning}; may be repeated")
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
     """Add the options for the time span, the method and the outputs of a run."""
-    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, as a number or a date")
-    parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time or date (default 0)")
-    parser.add_argument(
-        "--method", default="auto", metavar="M", help="a method, such as nsfd, or a scheme file (default auto)"
-    )
-    parser.add_argument("--h", type=number, metavar="H", help="the step size, for a method with fixed steps")
-    parser.add_argument(
-        "--denominator", metavar="PHI", help="a denominator function of h, in place of the scheme's own"
-    )
-    parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
-    parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
-    parser.add_argument(
-        "--show",
-        action="append",
-        default=[],
-        metavar="NAME[=EXPRESSION]",
-        help='add a column to the output, such as Rt or "cases=flow(S, I)"; may be repeated',
-    )
+    add = parser.add_argument
+    add("--until", type=time, required=True, metavar="T", help="the end time, as a number or a date")
+    add("--start", type=time, default=0.0, metavar="T0", help="the start time or date (default 0)")
+    add("--method", default="auto", metavar="M", help="a method, such as nsfd, or a scheme file (default auto)")
+    add("--h", type=number, metavar="H", help="the step size, for a method with fixed steps")
+    add("--denominator", metavar="PHI", help="a denominator function of h, in place of the scheme's own")
+    add("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
+    add("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
+    _add_repeatable(parser, "--show", "NAME[=EXPRESSION]", 'add an output column, such as Rt or "cases=flow(S, I)"')
 
 
 def chosen_span(args: argparse.Namespace, model: Model) -> tuple[float, float]:

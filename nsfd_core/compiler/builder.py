@@ -129,11 +129,10 @@ class Builder:
         """Add the function to the module. `traits` are its LLVM attributes; "export" makes it callable from outside."""
         listed = ", ".join(f"ptr noalias nocapture {a.text}" if a.kind == "p" else a.typed for a in arguments)
         returned = type_of(result.kind, result.width) if result else "void"
-        head = f"define {'' if 'export' in traits else 'internal '}{returned} @{name}({listed}) nounwind"
+        linkage = "" if "export" in traits else "internal "
+        head = f"define {linkage}{returned} @{name}({listed}) nounwind {traits.replace('export', '')} {{"
         ending = f"ret {result.typed if result else 'void'}\n}}"
-        self.module.parts.append(
-            "\n".join([f"{head} {traits.replace('export', '')} {{", *self.entry, *self.lines, ending])
-        )
+        self.module.parts.append("\n".join([head, *self.entry, *self.lines, ending]))
 
     def fresh(self) -> str:
         self._names += 1

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from nsfd_core.compiler import language
 from nsfd_core.compiler.builder import Array, Module, Unsupported, Value, is_number, kind_of, width_of
-from nsfd_core.compiler.memory import MemoryAccess, Place, Reference, Wide
+from nsfd_core.compiler.memory import MemoryAccess, Reference, Wide
 
 OPERATORS = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv", ast.Mod: "mod",
@@ -48,8 +48,7 @@ class Expressions(MemoryAccess):
         raise NotImplementedError
 
     def value(self, node: ast.expr) -> Any:
-        found = self.target(node)
-        return self.load(found) if type(found) is Place else found
+        return self.load(self.target(node))
 
     def target(self, node: ast.expr) -> Any:
         """Like `value`, but a number in memory is returned as its Place, so that it can be assigned to."""
@@ -116,26 +115,23 @@ class Expressions(MemoryAccess):
         if any(type(op) not in OPERATORS for op in node.ops):
             raise Unsupported(f"the comparison `{ast.unparse(node)}`")
         operands = [self.value(operand) for operand in (node.left, *node.comparators)]
-        tests = [
-            self.compare(OPERATORS[type(op)], a, b) for op, a, b in zip(node.ops, operands, operands[1:], strict=False)
-        ]
+        tests = list(map(self.compare, (OPERATORS[type(op)] for op in node.ops), operands, operands[1:]))
         return functools.reduce(functools.partial(self.binary, "and_"), tests)
 
     def _BoolOp(self, node: ast.BoolOp) -> Any:
-        decisive = isinstance(node.op, ast.Or)
+        decisive = isinstance(node.op, ast.Or)  # the truth value at which evaluation stops
         result: Any = not decisive
         for operand in node.values:
+            if result is decisive:
+                break
             if type(result) is not Value:
-                if result is decisive:
-                    break
                 result = self.truth(self.value(operand))
-                continue
-            if self._must_branch(result, [operand]):
+            elif self._must_branch(result, [operand]):
                 ways: list[Any] = [lambda operand=operand: self.truth(self.value(operand)), lambda: decisive]
                 result = self._either(result, *(ways[::-1] if decisive else ways))
-                continue
-            more = self.truth(self.value(operand))
-            result = more if more is decisive else self.binary("or_" if decisive else "and_", result, more)
+            else:
+                more = self.truth(self.value(operand))
+                result = more if more is decisive else self.binary("or_" if decisive else "and_", result, more)
         return result
 
     def _IfExp(self, node: ast.IfExp) -> Any:

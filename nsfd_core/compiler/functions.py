@@ -60,10 +60,8 @@ def _wave(x: Real, quarters: int) -> Real:
     n, quadrant = shifted - _ROUNDER, to_bits(shifted) + quarters
     reduced = min(max(fma(n, -_HALF_PI[2], fma(n, -_HALF_PI[1], fma(n, -_HALF_PI[0], x))), -1.0), 1.0)
     square = reduced * reduced
-    sine, cosine = (
-        fma(reduced * square, _polynomial(square, _SIN), reduced),
-        fma(square, _polynomial(square, _COS), 1.0),
-    )
+    sine = fma(reduced * square, _polynomial(square, _SIN), reduced)
+    cosine = fma(square, _polynomial(square, _COS), 1.0)
     value = cosine if quadrant & 1 else sine
     return -value if quadrant & 2 else value
 

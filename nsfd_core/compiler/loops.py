@@ -36,6 +36,11 @@ class Loop(NamedTuple):
         return list(zip(*(part.leaves for part in self.parts), strict=True))
 
 
+def _operator(node: Expr) -> object:
+    """What two nodes must share to run in one loop. Powers need the same exponent, since x^2 is compiled as x*x."""
+    return ("pow", node.args[1].value) if node.op == "pow" else node.op
+
+
 def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: Sequence[Expr]) -> list[Loop]:
     """The parts in groups of one shape, in an order in which they can be run; nothing if loops would not pay.
 
@@ -64,14 +69,11 @@ def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: S
                 leaves.append(node)
             else:
                 stack += node.args
-        key: list[Any] = [
-            kinds.get(node) or (node.op if node.op != "pow" else ("pow", node.args[1].value))
-            for node in seen[is_shared:]
-        ]
+        key = [kinds.get(node) or _operator(node) for node in seen[is_shared:]]
         level = 1 + max([depth.get(leaf, 0) for leaf in leaves])
         if is_shared:
             depth[root] = level
-            key.append((root.op, root.args[1].value if root.op == "pow" else None))
+            key.append(_operator(root))
         if (group := groups.get(whole := (level, is_shared, *key))) is None:
             shape = [None if node in kinds and (k or not is_shared) else node for k, node in enumerate(seen)]
             group = groups[whole] = Loop(shape[::-1], [])

@@ -1,4 +1,4 @@
-"""The calls of LLVM: compiling its text to object code, and loading that into this process."""
+"""The interface to LLVM: compiles LLVM text to object code, and loads that code into this process."""
 
 from __future__ import annotations
 

@@ -60,11 +60,9 @@ class MemoryAccess(Builder):
         if kind in INSIDE:
             start, length = example.layout[name] if optimised else (self._slot(record, slot, "i"), None)
             first = Array(self.offset(record.start, start), "f", example.lanes)
-            return (
-                first
-                if kind == "Reals"
-                else RowArray(first, length if optimised else self._slot(record, slot + 1, "i"))
-            )
+            if kind == "Reals":
+                return first
+            return RowArray(first, length if optimised else self._slot(record, slot + 1, "i"))
         if kind in PER_LANE:
             return self._in_lanes(self.offset(record.start, slot), PER_LANE[kind], example.lanes)
         if kind in SHARED:
@@ -85,9 +83,8 @@ class MemoryAccess(Builder):
     def element(self, holder: Any, index: Any) -> Any:
         """A Place in an array, a row of a table, or a constant."""
         if isinstance(holder, RowArray):
-            return holder.first._replace(
-                start=self.offset(holder.first.start, self.binary("mul", index, holder.length))
-            )
+            start = self.offset(holder.first.start, self.binary("mul", index, holder.length))
+            return holder.first._replace(start=start)
         if not isinstance(holder, Array):
             if isinstance(index, Value | Wide):
                 raise Unsupported("an index into a tuple that is not constant")
@@ -104,6 +101,7 @@ class MemoryAccess(Builder):
         return Array(self.offset(array.start, self.binary("mul", index, array.lanes)), array.kind, array.lanes)
 
     def load(self, place: Any) -> Any:
+        """The number at a Place. Anything else, such as a constant, is returned as it is."""
         if not isinstance(place, Place):
             return place
         if place.kind == "b":  # a flag is stored as 0 or -1, as vector comparisons give it

@@ -24,7 +24,7 @@ from nsfd_core.lazy import lazy
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
 _OPTIMISED = 20_000  # operations; optimising a longer program takes more time than it saves
-_MOST_WRITTEN_OUT = 4000
+_MOST_WRITTEN_OUT = 4000  # operations; a longer program keeps its loops even if they are irregular
 _OPERANDS = "abcuvw"
 _ON_STACK = 4096  # floats of scratch space; more than that comes from the heap
 _BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
@@ -66,9 +66,8 @@ class Program:
         fetched = work = 0
         for group in (group for group in self.groups if len(group.parts) >= FEWEST):
             work += len(group.parts) * len(group.shape)
-            for leaves in (
-                column for column in group.columns if column[0].op != "const" and column not in self.laid_out
-            ):
+            gathered = (column for column in group.columns if column[0].op != "const" and column not in self.laid_out)
+            for leaves in gathered:
                 places = [self.inputs[leaf][1] if leaf in self.inputs else order.get(leaf, 0) for leaf in leaves]
                 fetched += len(leaves) * (len(set(leaves)) > 1 and places != [*range(places[0], places[-1] + 1)])
         return fetched > 0.2 * work
@@ -85,16 +84,8 @@ class Program:
         steps = [node.op if node.args else str(node.value) + node.op for node in self.nodes]
         operands = [number[argument] for node in self.nodes for argument in node.args]
         results = [*self.outputs, *map(number.get, self.outputs.values())]
-        contents = (
-            " ".join(steps),
-            operands,
-            results,
-            self.repeats,
-            self.seldom,
-            self.common_at,
-            [*self.laid_out.values()],
-        )
-        return hashlib.sha256(repr(contents).encode()).hexdigest()
+        settings = self.repeats, self.seldom, self.common_at, [*self.laid_out.values()]
+        return hashlib.sha256(repr((" ".join(steps), operands, results, *settings)).encode()).hexdigest()
 
     def scattered(self, among: Container[Expr]) -> list[tuple[Expr, ...]]:
         """The columns of its loops that read only inputs `among` those given, but not consecutive ones.
@@ -129,10 +120,13 @@ class Program:
         if self not in module.functions:
             name = export or f"program.{len(module.functions)}"
             module.functions[self] = f"@{name}"
-            plain = not module.optimised or self.seldom or self.length > _OPTIMISED
-            traits = "noinline optnone" if plain else "alwaysinline" if self.length <= self.most_inlined else ""
-            _Writer(module, self).write_function(name, traits + " export" * bool(export))
+            self._write(module, name, " export" * bool(export))
         return module.functions[self]
+
+    def _write(self, module: Module, name: str, linkage: str) -> None:
+        plain = not module.optimised or self.seldom or self.length > _OPTIMISED
+        traits = "noinline optnone" if plain else "alwaysinline" if self.length <= self.most_inlined else ""
+        _Writer(module, self).write_function(name, traits + linkage)
 
 
 def _interpreted(node: Expr) -> Callable[..., Any]:
@@ -207,9 +201,8 @@ class _Writer(Statements):
         for k, node in self.program.outputs.items():
             unstored.setdefault(node, []).append(k)
         for node in self.program.nodes:
-            self.found[node] = (
-                self._operate(node, [self._leaf(a) for a in node.args]) if node.args else self._leaf(node)
-            )
+            operands = [self._leaf(argument) for argument in node.args]
+            self.found[node] = self._operate(node, operands) if operands else self._leaf(node)
             for k in unstored.pop(node, ()):
                 self.store(place(k), self.found[node])
         for node, indices in unstored.items():
@@ -228,18 +221,14 @@ class _Writer(Statements):
 
     def _in_groups(self, groups: Sequence[Loop]) -> None:
         looped = [part for group in groups if len(group.parts) >= FEWEST for part in group.parts]
-        needed = {part.root for part in looped if part.output is None} | {
-            leaf for part in looped for leaf in part.leaves
-        }
+        needed = {part.root for part in looped if part.output is None}
+        needed |= {leaf for part in looped for leaf in part.leaves}
         stored = [part.root for group in groups for part in group.parts if part.output is None and part.root in needed]
         self.stored = {node: k for k, node in enumerate(stored)}
         size = max(1, len(stored) * self.module.lanes)
-        room = (
-            self.variable("f", 1, size)
-            if size <= _ON_STACK
-            else self.external("malloc", [self.cast(8 * size, "i", 1)], "p")
-        )
-        self.arrays["parts"] = Array(room, "f", self.module.lanes)
+        on_heap = size > _ON_STACK
+        memory = self.external("malloc", [self.cast(8 * size, "i", 1)], "p") if on_heap else self.variable("f", 1, size)
+        self.arrays["parts"] = Array(memory, "f", self.module.lanes)
         for group in groups:
             if len(group.parts) >= FEWEST:
                 self._loop(group)
@@ -252,12 +241,11 @@ class _Writer(Statements):
                 self.found[root] = value
                 if root in self.stored:
                     self.store(self.element(self.arrays["parts"], self.stored[root]), value)
-        if size > _ON_STACK:
-            self.external("free", [room], None)
+        if on_heap:
+            self.external("free", [memory], None)
 
     def _loop(self, group: Loop) -> None:
-        parts, inputs = group.parts, self.program.inputs
-        columns = group.columns
+        parts, columns, inputs = group.parts, group.columns, self.program.inputs
         with self.counting(0, len(parts), self.span) as (iteration, _, _):
             # The last iteration repeats some parts, so that its vector does not run past the end.
             first = self.apply(min, [iteration, len(parts) - self.span]) if len(parts) % self.span else iteration

@@ -124,10 +124,6 @@ class Record:
             view = view if self.lanes > 1 else view[..., 0]
             setattr(self, name, view if self.fields[name].type == "Rows" else view[0])
 
-    def with_parts(self) -> list[Record]:
-        """This record, and every one inside it."""
-        return [self, *(inner for part in self.parts.values() for inner in part.with_parts())]
-
     def known(self) -> dict[str, Any]:
         """The fields that optimised code takes as constants."""
         return {name: getattr(self, name) for name, field in self.fields.items() if field.type in KNOWN}

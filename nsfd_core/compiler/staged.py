@@ -18,7 +18,7 @@ from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, walk
 from nsfd_core.expr.routines import Element, Routine
 from nsfd_core.lazy import lazy
 
-_SHORTEST_RUN = 32  # of numbers that are copied as a block
+_SHORTEST_RUN = 32  # the fewest consecutive numbers that are copied as a block
 
 
 class Loops(NamedTuple):
@@ -55,7 +55,10 @@ class _Stage(NamedTuple):
 
 
 class Staged(Program):
-    """The `whole` program, cut at its routines. `reserve(count)` allocates so many floats in "values", by index."""
+    """The `whole` program, cut at its routines.
+
+    `reserve(count)` allocates that many floats in the array "values", and returns the index of the first.
+    """
 
     def __init__(self, whole: Program, loops_of: Callable[[Routine], Loops], reserve: Callable[[int], int]) -> None:
         vars(self).update(vars(whole))
@@ -120,21 +123,17 @@ class Staged(Program):
                 kernel(values[at:], *given)
         self.last(out, values, x, t, h)
 
-    def compile_into(self, module: Module, export: str = "") -> str:
-        if self not in module.functions:
-            name = export or f"program.{len(module.functions)}"
-            module.functions[self] = f"@{name}"
-            body = Statements(module)
-            out, values, x = (Array(Value(f"%{name}", "p"), "f", module.lanes) for name in ("out", "values", "x"))
-            t, h = (Value(f"%{name}", "f", module.lanes) for name in ("t", "h"))
-            for program, copies, loops, at in self.stages:
-                body.invoke(program, [values, values, x, t, h])
-                for array, start, to, size in copies:
-                    body.invoke(_copy, [body.tail(values, to), body.tail(x if array == "x" else values, start), size])
-                body.call(_compiled(module, loops), [body.tail(values, at).start], None)
-            body.invoke(self.last, [out, values, x, t, h])
-            body.finish(name, [out.start, values.start, x.start, t, h], None, "noinline" + " export" * bool(export))
-        return module.functions[self]
+    def _write(self, module: Module, name: str, linkage: str) -> None:
+        body = Statements(module)
+        out, values, x = (Array(Value(f"%{key}", "p"), "f", module.lanes) for key in ("out", "values", "x"))
+        t, h = (Value(f"%{key}", "f", module.lanes) for key in ("t", "h"))
+        for program, copies, loops, at in self.stages:
+            body.invoke(program, [values, values, x, t, h])
+            for array, start, to, size in copies:
+                body.invoke(_copy, [body.tail(values, to), body.tail(x if array == "x" else values, start), size])
+            body.call(_compiled(module, loops), [body.tail(values, at).start], None)
+        body.invoke(self.last, [out, values, x, t, h])
+        body.finish(name, [out.start, values.start, x.start, t, h], None, "noinline" + linkage)
 
 
 def _take_copies(outputs: dict[int, Expr], inputs: Mapping[Expr, Input]) -> list[Copy]:
@@ -174,8 +173,7 @@ def _compiled(module: Module, loops: Loops) -> str:
         module.functions[key] = f"@{name}"
         body, scratch = Statements(module), Array(Value("%scratch", "p"), "f", module.lanes)
         for kernel, *given in loops.calls:
-            body.invoke(
-                kernel, [scratch, *(module.table(item, "i") if isinstance(item, list) else item for item in given)]
-            )
+            arguments = [module.table(item, "i") if isinstance(item, list) else item for item in given]
+            body.invoke(kernel, [scratch, *arguments])
         body.finish(name, [scratch.start], None, "noinline")
     return module.functions[key]

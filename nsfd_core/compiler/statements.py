@@ -268,9 +268,8 @@ class Statements(Expressions):
         start, stop, stride = (0, given[0], 1) if len(given) == 1 else (*given, 1)[:3]
         if type(stride) is not int:
             raise Unsupported("a range whose step is not constant")
-        if type(start) is type(stop) is int and len(range(start, stop, stride)) <= UNROLLED * (
-            not _effects(node).leaves
-        ):
+        most_unrolled = 0 if _effects(node).leaves else UNROLLED
+        if type(start) is type(stop) is int and len(range(start, stop, stride)) <= most_unrolled:
             return self._unrolled(node, range(start, stop, stride))
         vector = function is language.across and self.module.lanes == 1
 

@@ -13,7 +13,7 @@ import hashlib
 import operator
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -94,18 +94,17 @@ class Kernel:
         return bool(quick and rest < 3 * (_BEFORE_OPTIMISING + _PER_OPERATION * self._length) * share_done)
 
     def prepare(self, records: Sequence[Record], expected: float) -> bool:
-        """Optimise if that pays for a job of `expected` more seconds in the quick tier. Returns whether it is
-        optimised.
+        """Optimise if that pays for a job that would take `expected` more seconds in the quick tier.
+
+        Returns whether the kernel is now optimised.
         """
         seconds, tier = self.spent + expected, forced_tier()
         if tier in ("interpreted", "quick"):
             return False
         if self.optimised or (seconds < _BEFORE_LOOKING and not tier):
             return bool(self.optimised)
-        self._length = length = self._length or sum(
-            program.length for program in _programs(records) if not program.seldom
-        )
-        worth = tier == "optimised" or seconds > _BEFORE_OPTIMISING + _PER_OPERATION * length
+        self._length = self._length or sum(program.length for program in _programs(records) if not program.seldom)
+        worth = tier == "optimised" or seconds > _BEFORE_OPTIMISING + _PER_OPERATION * self._length
         if worth or not self._cache_checked:
             self._cache_checked, key = True, _key(self.function, records, True)
             if worth or key in _loaded or cache.read(key):
@@ -155,15 +154,13 @@ def _key(function: Callable[..., int], records: Sequence[Record], optimised: boo
         contents += [type(record).__module__, type(record).__qualname__, record.lanes, *record.parts]
         if optimised:
             known = record.known().values()
-            contents += [
-                record.layout,
-                *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known),
-            ]
+            contents += [record.layout, [x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known]]
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:40]
 
 
-def _with_parts(records: Sequence[Record]) -> list[Record]:
-    return [inner for record in records for inner in record.with_parts()]
+def _with_parts(records: Iterable[Record]) -> list[Record]:
+    """The records, each followed by every record inside it."""
+    return [each for record in records for each in (record, *_with_parts(record.parts.values()))]
 
 
 def _programs(records: Sequence[Record]) -> list[Program]:

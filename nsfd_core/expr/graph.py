@@ -171,7 +171,10 @@ def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
 
 @contextlib.contextmanager
 def gc_paused() -> Iterator[None]:
-    """Pause the garbage collector while a large graph is built. Graphs have no cycles, and it would add a third."""
+    """Pause the garbage collector while a large graph is built.
+
+    A graph has no reference cycles to collect, and looking for them would make building it take a third longer.
+    """
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -363,9 +366,8 @@ def fold(roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[E
     results = done if done is not None else {}
     for node in walk(wanted, results):
         args = node.args
-        results[node] = rule(
-            node, [results[args[0]], results[args[1]]] if len(args) == 2 else [results[a] for a in args]
-        )
+        inner = [results[args[0]], results[args[1]]] if len(args) == 2 else [results[a] for a in args]  # for speed
+        results[node] = rule(node, inner)
     return [results[root] for root in wanted]
 
 

@@ -23,9 +23,7 @@ def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | fl
     if len(at) == 1:
         return wrap(values[0])
     if numeric:
-        knots, levels = (
-            np.array([float(e.value if isinstance(e, Expr) else e) for e in column]) for column in (at, values)
-        )
+        knots, levels = (np.array([float(e.value if isinstance(e, Expr) else e) for e in row]) for row in (at, values))
         if not linear:
             return call(Tabled.of("entry", levels), call(Tabled.of("rank", knots[1:]), x))
         rank = call(Tabled.of("rank", knots), x)
@@ -35,7 +33,7 @@ def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | fl
         points, heights = list(map(wrap, at)), list(map(wrap, values))
         if not linear:
             return _chosen(x, points[1:], heights)
-        widths = [ONE, *(b - a for a, b in zip(points, points[1:], strict=False)), ONE]
+        widths = [ONE, *(b - a for a, b in pairwise(points)), ONE]
         columns = [ZERO, *points], widths, [heights[0], *heights], [*heights, heights[-1]]
         start, width, left, right = (_chosen(x, points, column) for column in columns)
     return call("blend", (x - start) / width, left, right)

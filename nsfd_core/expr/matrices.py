@@ -23,6 +23,5 @@ def solved(matrices: Array, right: Array) -> Array:
             if np.isfinite(matrices).all():
                 return np.linalg.solve(matrices, right).astype(float, copy=False)
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        return np.where(
-            regular, np.linalg.solve(np.where(regular, matrices, np.eye(matrices.shape[-1])), right), np.nan
-        )
+        solvable = np.where(regular, matrices, np.eye(matrices.shape[-1]))
+        return np.where(regular, np.linalg.solve(solvable, right), np.nan)

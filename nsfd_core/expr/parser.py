@@ -65,14 +65,8 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Expr]] = {
     "sign": lambda x: where(x < 0, -1, where(x > 0, 1, 0)),
     "round": lambda x: call("floor", x + 0.5),
 }
-FUNCTIONS = (
-    *(name for name, operator in OPERATORS.items() if operator.for_users),
-    *_IN_OTHER_TERMS,
-    "pow",
-    "mod",
-    "sum",
-    "lag",
-)
+_CALLABLE_OPERATORS = [name for name, operator in OPERATORS.items() if operator.for_users]
+FUNCTIONS = (*_CALLABLE_OPERATORS, *_IN_OTHER_TERMS, "pow", "mod", "sum", "lag")
 
 
 def parse(source: object, scope: Scope, functions: Functions | None = None) -> Expr:
@@ -91,9 +85,9 @@ def template(
     bound: Mapping[str, Stratum] | None = None,
     alike: Sequence[Index] = (),
 ) -> Expr:
-    """Like `parse`, but indices such as `age` are not expanded. `bound` are those that an outer `for` has named.
+    """Like `parse`, but indices such as `age` are not expanded. `bound` holds the indices of an outer `for`.
 
-    A stratified name without brackets takes the indices `alike`, if it has just their strata.
+    A stratified name without brackets takes the indices `alike`, if its strata are exactly those of the indices.
     """
     if not isinstance(source, str):
         return source if isinstance(source, Expr) else const(as_number(source))
@@ -281,7 +275,7 @@ class _Parser:
         brackets = self.tokens[self.at][1] if self.tokens[self.at][0] == "brackets" else ""
         if text in self.bound and not brackets:
             if isinstance(meaning, Expr | Family) and text in self.scope:
-                raise InputError(f"{quoted(text)} is both an index and a name of the model. Give the index another.")
+                raise InputError(f"{quoted(text)} is both an index and a name of the model. Rename the index.")
             return self.index(Index(text, self.bound[text]))
         if isinstance(meaning, Expr) and not brackets:
             return meaning

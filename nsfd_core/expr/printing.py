@@ -24,9 +24,8 @@ def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^
             return _number(node.value)
         if node.op == "symbol":
             return node.value, ATOM
-        if node.op not in OPERATORS and not isinstance(
-            node.op, Tabled | SelfDefined
-        ):  # a call that exists only in generated code
+        # A function that is no operator, such as the g of a Lyapunov function, is printed as a call.
+        if node.op not in OPERATORS and not isinstance(node.op, Tabled | SelfDefined):
             return node.op + f"({', '.join(part(k, CHOICE) for k in range(len(parts)))})" * bool(parts), ATOM
         form, binds, needs = OPERATORS[node.op].text
         text = form.format(*[part(k, least) for k, least in enumerate(needs)], power=power)

@@ -109,7 +109,7 @@ def shape_of(axes: Sequence[Stratum]) -> tuple[int, ...]:
 
 
 def member_names(name: str, axes: Axes) -> list[str]:
-    """By label, with the last stratum changing fastest."""
+    """The name of each member, such as S[child,north], with the label of the last stratum changing fastest."""
     if not axes:
         return [name]
     return [f"{name}[{','.join(labels)}]" for labels in itertools.product(*(stratum.labels for stratum in axes))]
@@ -142,9 +142,8 @@ def read_items(name: str, axes: Axes, brackets: str, bound: Mapping[str, Stratum
             "Give a stratum, an index or a label for each."
         )
     for (text, literal), axis in zip(texts, axes, strict=False):
-        if not (literal or text in bound or text in axis.places) and text in {other.name for other in axes} - {
-            axis.name
-        }:
+        other_strata = {other.name for other in axes} - {axis.name}
+        if text in other_strata and not (literal or text in bound or text in axis.places):
             raise InputError(f"{quoted(name + brackets)} has {text} out of place. Write {usual_form(name, axes)}.")
     return [_item(name, text, literal, axis, bound) for (text, literal), axis in zip(texts, axes, strict=False)]
 

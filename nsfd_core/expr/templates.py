@@ -43,11 +43,8 @@ def terms_in(template: Expr) -> int:
     """Roughly how many operations the template expands to."""
     free: dict[Expr, tuple[Index, ...]] = {}
     fold([_factored(template)], _free, free)
-    spans = (
-        free[node.args[0] if node.op == "sum" else node]
-        for node in free
-        if node.args and (free[node] or node.op == "sum")
-    )
+    repeated = (node for node in free if node.args and (free[node] or node.op == "sum"))
+    spans = (free[node.args[0] if node.op == "sum" else node] for node in repeated)
     return sum(math.prod(len(index.stratum) for index in span) for span in spans)
 
 
@@ -143,7 +140,7 @@ def _picked(pick: Pick, family: Family, along: Any, dimensions: int) -> Exprs:
     if not np.all(inside):
         found[~inside] = InputError(
             f"{pick} falls off the end of its stratum. Only a flow's source or target may. "
-            "Give the end its once line, or guard the term with a condition on the index."
+            "Give the end its own line, or guard the term with a condition on the index."
         )
     return found
 

@@ -1,9 +1,7 @@
 """`audit` with global_stability=True. Its proofs are checked against runs at step sizes from 0.01 to 1000."""
 
 import pickle
-import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,9 +11,10 @@ from nsfd_core import InputError, Model, audit, solve
 from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.lyapunov.report import of_scheme
 from nsfd_core.analysis.stepmap import StepMap
+from tests.analysis import textbook as book
 
-book = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("textbook.py"))))
-MODELS = Path(__file__).with_name("models")
+HOLLING = Path(__file__).with_name("models") / "holling_cycle.toml"
+LOGISTIC = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
 
 DIFFERENCES = """
 [differences]
@@ -98,20 +97,19 @@ def test_one_wrong_term_fails(text, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:the clock of pesn")
 def test_a_spurious_cycle_has_a_counterexample_that_replays():
-    found = finding(MODELS / "holling_cycle.toml", "pesn1")
+    found = finding(HOLLING, "pesn1")
     witness = found.witness
     assert found.status == "fails" and found.details["equilibrium"]["x"] == pytest.approx(0.115115, abs=1e-6)
     span = (0, 2 * witness.steps * witness.h)
-    run = solve(MODELS / "holling_cycle.toml", span, "pesn1", h=witness.h, initial=witness.state)
+    run = solve(HOLLING, span, "pesn1", h=witness.h, initial=witness.state)
     assert np.ptp(run["x"][-witness.steps // 2 :]) > 0.1
-    exact = solve(MODELS / "holling_cycle.toml", (0, 5000), initial=witness.state)
+    exact = solve(HOLLING, (0, 5000), initial=witness.state)
     assert exact["x"][-1] == pytest.approx(0.115115, abs=1e-5)
 
 
 def test_eulers_method_doubles_its_period_on_the_logistic_equation():
-    model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
-    assert finding(model, "euler").status == "fails"
-    assert finding(model, "nsfd").status == "proved"
+    assert finding(LOGISTIC, "euler").status == "fails"
+    assert finding(LOGISTIC, "nsfd").status == "proved"
 
 
 def test_a_scheme_is_not_proved_on_a_centre():
@@ -119,11 +117,10 @@ def test_a_scheme_is_not_proved_on_a_centre():
 
 
 def test_a_proof_states_what_it_assumes_of_h_and_assumes_nothing_of_the_state(tmp_path):
-    model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
     path = scheme(tmp_path, 'denominator = "h*(1 - h)"\n[differences]\nu = "u - u*u_next"')
-    found = finding(model, path, assume="h < 1")
+    found = finding(LOGISTIC, path, assume="h < 1")
     assert found.status == "proved" and "h < 1" in found.assumptions and "meets the assumptions" in found.summary
-    assert finding(model, path, assume=["h < u", "u < 1"]).status != "proved"
+    assert finding(LOGISTIC, path, assume=["h < u", "u < 1"]).status != "proved"
 
 
 def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(tmp_path):
@@ -140,10 +137,9 @@ def test_a_scheme_that_depends_on_time_is_not_judged(tmp_path):
 
 
 def test_the_result_pickles_and_still_draws(tmp_path):
-    model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
-    result = audit(model, "euler", global_stability=True)
+    result = audit(LOGISTIC, "euler", global_stability=True)
     copy = pickle.loads(pickle.dumps(result))
     copy.plot(tmp_path / "runs.svg")
     assert copy.as_dict() == result.as_dict() and (tmp_path / "runs.svg").stat().st_size > 10_000
     with pytest.raises(InputError, match="global_stability=True"):
-        audit(model, "euler").plot(tmp_path / "none.svg")
+        audit(LOGISTIC, "euler").plot(tmp_path / "none.svg")

@@ -1,5 +1,7 @@
 """Compiled expressions against the interpreter, to the bit, and that against NumPy and mpmath."""
 
+from __future__ import annotations
+
 import mpmath
 import numpy as np
 import pytest
@@ -7,14 +9,44 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nsfd_core.compiler.functions import rough_root
-from nsfd_core.compiler.language import fma
+from nsfd_core.compiler.language import Reals, fma
 from nsfd_core.compiler.programs import Program
+from nsfd_core.compiler.records import Record
+from nsfd_core.compiler.tiers import Kernel, forced, pack_width
 from nsfd_core.expr.graph import CONDITIONS, Expr, call, const, symbol, total, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 
 X, Y = symbol("x"), symbol("y")
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, 1e-310, 709.5, 710.0, -745.0, -800.0, 1e14, np.inf, -np.inf, np.nan, 3.0]
+
+
+class Call(Record):
+    program: Program
+    out: Reals
+    x: Reals
+
+
+def run_program(record):
+    record.program(record.out, record.x, record.x, 0.0, 0.0)
+    return 0
+
+
+def every_way(roots, symbols, rows):
+    """Runs expressions on rows of numbers, checks that every tier gives the interpreter's bits, and returns those."""
+    program = Program(dict(enumerate(roots)), {symbol: ("x", k) for k, symbol in enumerate(symbols)})
+    rows, results = np.array(rows, dtype=float), []
+    for tier, lanes in (("interpreted", 1), ("quick", 1), ("optimised", 1), ("optimised", pack_width())):
+        record, kernel, found = Call(lanes, program=program, out=len(roots), x=len(symbols)), Kernel(run_program), []
+        with forced(tier):
+            for first in range(0, len(rows), lanes):
+                record.x.T[..., : len(symbols)] = np.resize(rows[first : first + lanes], (lanes, len(symbols)))
+                kernel(record)
+                found += np.atleast_2d(record.out.T)[:, : len(roots)].tolist()
+        results.append(np.where(np.isnan(found), np.nan, found)[: len(rows)])
+    for other in results[1:]:
+        np.testing.assert_array_equal(other.view(np.int64), results[0].view(np.int64))
+    return results[0].T
 
 
 def applied(name, a=X, b=Y):
@@ -26,7 +58,7 @@ def applied(name, a=X, b=Y):
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_each_operator_on_ordinary_and_special_values(every_way, name):
+def test_each_operator_on_ordinary_and_special_values(name):
     random = np.random.default_rng(0)
     rows = [(x, y) for x in SPECIAL for y in (0.0, 0.25, 2.0, -1.0, np.nan)]
     rows += (random.normal(size=(200, 2)) * 10.0 ** random.integers(-3, 3, (200, 2))).tolist()
@@ -44,12 +76,12 @@ TREES = st.recursive(
 
 @settings(max_examples=25)
 @given(st.lists(TREES, min_size=5, max_size=10), st.lists(st.tuples(st.floats(), st.floats(-9, 9)), min_size=1))
-def test_the_optimiser_changes_no_bit_of_random_expressions(every_way, roots, rows):
+def test_the_optimiser_changes_no_bit_of_random_expressions(roots, rows):
     assert every_way(roots, [X, Y], [*rows, (0.3, 1.7)]).shape == (len(roots), len(rows) + 1)
 
 
 @pytest.mark.parametrize(("name", "largest"), [("exp", 700), ("sin", 1e14), ("cos", 1e14)])
-def test_its_own_functions_are_right_to_two_units_in_the_last_place(every_way, name, largest):
+def test_its_own_functions_are_right_to_two_units_in_the_last_place(name, largest):
     random = np.random.default_rng(0)
     x = random.choice([-1, 1], 1600) * np.exp(random.uniform(-8, np.log(largest), 1600))
     x[:16] = np.pi / 2 * np.arange(1, 17)
@@ -59,12 +91,12 @@ def test_its_own_functions_are_right_to_two_units_in_the_last_place(every_way, n
     assert (np.abs(ours - right) <= 2 * np.spacing(np.abs(right))).all()
 
 
-def test_waves_stay_within_one_however_large_the_angle(every_way):
+def test_waves_stay_within_one_however_large_the_angle():
     assert np.abs(every_way([call("sin", X), call("cos", X)], [X], [[1e17], [-1e22], [1e300]])).max() <= 1
 
 
 @pytest.mark.parametrize("size", [9, 16, 203, 3000])
-def test_parts_of_one_shape_run_as_loops(every_way, size):
+def test_parts_of_one_shape_run_as_loops(size):
     u, order = [symbol(f"u{i}") for i in range(size)], np.random.default_rng(0).permutation(size).tolist()
     mean = total(u[:50]) / 50
     flux = [(1 + i / 7) * x * call("exp", -u[order[i]]) * mean for i, x in enumerate(u)]

@@ -6,7 +6,7 @@ import os
 import signal
 import subprocess
 import sys
-import textwrap
+from textwrap import dedent
 
 import numpy as np
 import pytest
@@ -104,14 +104,12 @@ def test_only_work_that_repays_it_is_optimised(folder, monkeypatch):
     assert Kernel(scaled).prepare(records, 0.01)  # now it only has to be found
 
 
-def run_script(text, folder):
-    head = "import os, signal, threading, time\nfrom nsfd_core import solve\nfrom nsfd_core.compiler import machine\n"
-    env = os.environ | {"NSFD_CACHE_DIR": str(folder)}
-    done = subprocess.run(
-        [sys.executable, "-c", head + textwrap.dedent(text)], env=env, capture_output=True, timeout=120
-    )
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stdout.decode().split()
+def run_script(text):
+    """The words that a script prints. It inherits the empty cache of the `folder` fixture, if the test uses that."""
+    head = "import os, signal, threading\nfrom nsfd_core import Model, solve\nfrom nsfd_core.compiler import machine\n"
+    done = subprocess.run([sys.executable, "-c", head + dedent(text)], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="needs POSIX signals")
@@ -131,7 +129,7 @@ def test_ctrl_c_during_a_compile(folder):
         thread.start()
         thread.join()
     """
-    assert run_script(script, folder) == ["heard", "1.0"]
+    assert run_script(script) == ["heard", "1.0"]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -149,35 +147,28 @@ def test_a_fork_during_a_compile(folder):
         print(os.waitpid(child, 0)[1])
         thread.join()
     """
-    assert run_script(script, folder) == ["1.0", "2.0", "0"]
-
-
-FORK_WHILE_PREPARING = """
-import os, signal, threading
-from nsfd_core import Model, solve
-from nsfd_core.integrate.methods import rodas5p
-
-def stiff():
-    solve(Model(["A -> B : 1e6*A", "B -> A : 1e6*B"], initial={"A": 1, "B": 0}), (0, 1000))
-
-inside, forked, linearised = threading.Event(), threading.Event(), rodas5p.linearised
-rodas5p.linearised = lambda *args: (inside.set(), forked.wait(), linearised(*args))[-1]
-threading.Thread(target=stiff).start()
-inside.wait()
-child = os.fork()
-forked.set()
-if not child:
-    signal.alarm(60)
-    stiff()
-    os._exit(0)
-assert os.waitpid(child, 0)[1] == 0
-"""
+    assert run_script(script) == ["1.0", "2.0", "0"]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_while_another_thread_prepares_a_model():
-    done = subprocess.run([sys.executable, "-c", FORK_WHILE_PREPARING], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    script = """
+        from nsfd_core.integrate.methods import rodas5p
+        def stiff():
+            solve(Model(["A -> B : 1e6*A", "B -> A : 1e6*B"], initial={"A": 1, "B": 0}), (0, 1000))
+        inside, forked, linearised = threading.Event(), threading.Event(), rodas5p.linearised
+        rodas5p.linearised = lambda *args: (inside.set(), forked.wait(), linearised(*args))[-1]
+        threading.Thread(target=stiff).start()
+        inside.wait()
+        child = os.fork()
+        forked.set()
+        if not child:
+            signal.alarm(60)
+            stiff()
+            os._exit(0)
+        print(os.waitpid(child, 0)[1])
+    """
+    assert run_script(script) == ["0"]
 
 
 class Arrays(Record):

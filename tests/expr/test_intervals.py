@@ -23,9 +23,8 @@ CASES = [
 
 
 def random_boxes(random, count):
-    ends = np.where(
-        random.random((2, count)) < 0.4, random.integers(-3, 4, (2, count)), random.normal(0, 4, (2, count))
-    )
+    shape = (2, count)
+    ends = np.where(random.random(shape) < 0.4, random.integers(-3, 4, shape), random.normal(0, 4, shape))
     return np.sort(ends, axis=0)
 
 
@@ -54,9 +53,7 @@ def test_bounds_hold_every_value_of_each_operator(root, point):
 
 @pytest.mark.parametrize("root", [root for root in CASES if y not in walk([root])], ids=repr)
 def test_bounds_of_one_operator_are_reached(root):
-    box = np.array(random_boxes(np.random.default_rng(2), 200)) / (
-        4 if root.op == "atanh" else 1
-    )  # it has values only within 1
+    box = random_boxes(np.random.default_rng(2), 200) / (4 if root.op == "atanh" else 1)  # atanh needs |x| < 1
     least, most = bounds([root], {x: tuple(box)})[0]
     values = evaluate([root], {x: inside(box, 600)})[0]
     values[np.isinf(values)] = nan  # a pole itself has no value
@@ -103,7 +100,5 @@ def test_an_end_may_be_the_constant_zero(root):
 
 def test_points_and_constants_cost_nothing():
     still = call("sin", y) / (1 + y**2)
-    assert enclose([still, 2 * PI * x + still], {x: (low, high)}) == [
-        (still, still),
-        (2 * PI * low + still, 2 * PI * high + still),
-    ]
+    expected = [(still, still), (2 * PI * low + still, 2 * PI * high + still)]
+    assert enclose([still, 2 * PI * x + still], {x: (low, high)}) == expected

@@ -42,9 +42,8 @@ def test_what_a_record_declares_is_true(op):
     assert np.all(holds[op.sign] | np.isnan(value))
     assert op.at_zero is None or op.value(*[0.7, 0.0][-op.arity :]) == op.at_zero
     assert op.asymptotes is None or (op.value(-math.inf), op.value(math.inf)) == op.asymptotes
-    assert op.arity > 1 or np.array_equal(
-        np.isnan(value), (a < (-math.inf if op.start is None else op.start)) | (a > (op.end or math.inf))
-    )
+    outside_domain = (a < (-math.inf if op.start is None else op.start)) | (a > (op.end or math.inf))
+    assert op.arity > 1 or np.array_equal(np.isnan(value), outside_domain)
 
 
 @pytest.mark.parametrize("op", NUMERIC, ids=lambda op: op.name)

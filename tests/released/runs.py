@@ -1,16 +1,11 @@
 """The runs that are compared with the release's, through the public calls alone."""
 
-from __future__ import annotations
-
 import subprocess
 import sys
 import warnings
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from baselines.loops import Array
 from baselines.release import ROOT
 from nsfd_core import Model, NsfdWarning, fit, load_model, solve, sweep
 
@@ -52,7 +47,7 @@ ADAPTIVE = {"auto": 1e-6, "mprk22": 1e-4, "mprk43": 1e-5}  # with the rtol of ea
 SWEEP_COMMAND = "sweep rsv --until 1 --vary b0=40:80:3 --vary I=0.001:0.002:2 --every 1/12 --rtol 1e-9"
 
 
-def run(name: str, method: str, **options: Any) -> Array:
+def run(name, method, **options):
     """The states at 18 times, of which only the ends fall on a fixed step."""
     example = EXAMPLES / f"{name}.toml"
     model = MODELS[name]() if name in MODELS else load_model(example if example.exists() else name)
@@ -61,19 +56,19 @@ def run(name: str, method: str, **options: Any) -> Array:
         return solve(model, (0, ENDS[name]), scheme, t_eval=np.linspace(0, ENDS[name], 18), **options).y
 
 
-def fixed(name: str, scheme: str) -> Array:
+def fixed(name, scheme):
     """The step does not divide the span, so the last is shorter."""
     return run(name, scheme, h=ENDS[name] / 400.5)
 
 
-def swept(method: str) -> Array:
+def swept(method):
     members = {"parameters": {"b0": np.linspace(0.3, 0.6, 19)}, "initial": {"I": np.geomspace(1e-4, 1e-2, 19)}}
     steps = {"rtol": 1e-9} if method == "auto" else {"h": 0.5}
     times = np.linspace(0, 100, 8)
     return sweep(MODELS["campaign"](), (0, 100), method, t_eval=times, progress=False, **members, **steps).y
 
 
-def fitted() -> dict[str, Array]:
+def fitted():
     model, data = EXAMPLES / "school.toml", EXAMPLES / "school.csv"
     found = fit(model, data, observe={"in_bed": "I"}, free=["beta", "gamma"], loss="negbin")
     return {
@@ -82,11 +77,7 @@ def fitted() -> dict[str, Array]:
     }
 
 
-def sweep_to_file(path: Path) -> None:
-    subprocess.run([sys.executable, "-m", "nsfd_core.cli", *SWEEP_COMMAND.split(), "--out", path], check=True)
-
-
-def record(folder: Path) -> None:
+def record(folder):
     arrays = {f"fixed {name} {scheme}": fixed(name, scheme) for name, scheme in FIXED}
     for name in ENDS:
         arrays[f"tight {name}"] = run(name, "auto", rtol=1e-11)
@@ -94,4 +85,5 @@ def record(folder: Path) -> None:
     arrays |= {f"sweep {method}": swept(method) for method in ("auto", "nsfd")}
     arrays |= {f"fit {what}": values for what, values in fitted().items()}
     np.savez_compressed(folder / "trajectories.npz", **arrays)
-    sweep_to_file(folder / "sweep.npz")
+    words = [*SWEEP_COMMAND.split(), "--out", folder / "sweep.npz"]
+    subprocess.run([sys.executable, "-m", "nsfd_core.cli", *words], check=True)

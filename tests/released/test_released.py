@@ -31,7 +31,7 @@ def test_fixed_steps_agree_to_rounding(released, name, scheme):
 @pytest.mark.parametrize("method", runs.ADAPTIVE)
 @pytest.mark.parametrize("name", runs.ENDS)
 def test_chosen_steps_are_as_accurate(released, name, method):
-    """The steps may differ, so both runs are held against the release's at rtol 1e-11."""
+    """The steps may differ, so both runs are compared with the release's at rtol 1e-11."""
     rtol, right = runs.ADAPTIVE[method], released[f"tight {name}"]
     then = gap(released[f"adaptive {name} {method}"], right)
     assert gap(runs.run(name, method, rtol=rtol), right) < 3 * then + 10 * rtol
@@ -51,9 +51,8 @@ def test_a_fit_agrees(released):
 def test_the_file_of_a_sweep_keeps_its_form_and_values(nsfd, tmp_path):
     assert nsfd(*runs.SWEEP_COMMAND.split(), "--out", tmp_path / "sweep.npz").status == 0
     with np.load(tmp_path / "sweep.npz") as now, np.load(HERE / "sweep.npz") as then:
-        assert {key: (now[key].shape, now[key].dtype) for key in now} == {
-            key: (then[key].shape, then[key].dtype) for key in then
-        }
+        forms = [{key: (array.shape, array.dtype) for key, array in file.items()} for file in (now, then)]
+        assert forms[0] == forms[1]
         assert gap(now["y"], then["y"]) < 1e-7
         for key in set(then) - {"y"}:
             np.testing.assert_array_equal(now[key], then[key], err_msg=key)

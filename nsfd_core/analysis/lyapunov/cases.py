@@ -147,9 +147,8 @@ class CaseSplitter:
         facts = [*self.given, *case.conditions]
         samples = list(itertools.islice(self._samples(case), _SAMPLES))
         if not samples:
-            yield self._on_threshold(case) or case._replace(
-                reason="no parameter values were found that lie in one of the cases"
-            )
+            reason = "no parameter values were found that lie in one of the cases"
+            yield self._on_threshold(case) or case._replace(reason=reason)
             return
         case = self._attempt(case, samples[0], facts)
         needs_assumption = "assumption" in (case.reason or "")

@@ -11,7 +11,9 @@ For a scheme, V' stands for the gradient of V at the new state times the right-h
 `MemoryTerm`. Since V is convex, the gradient term bounds the change in V/phi over one step. For the same reason it
 bounds the Caputo derivative of V. With delays, V contains the integral of each `MemoryTerm`, and V' is exact.
 
-The check differentiates V as it is printed, and expands the whole identity again in exact arithmetic.
+The check differentiates V as it is printed, and expands the whole identity again in exact arithmetic. It takes only
+the terms and their weights from the search. But the search also uses `corrected`, `decay_polynomial` and, for a
+`MemoryTerm`, `change`, so a mistake in one of those could cancel. `_holds_as_printed` must therefore call none of them.
 """
 
 from __future__ import annotations
@@ -173,9 +175,8 @@ def corrected(dyn: Dynamics, f: Laurent, multiples: Sequence[Multiple]) -> Laure
 def change(dyn: Dynamics, part: LyapunovTerm, rhs: Sequence[Laurent]) -> Laurent:
     """What a term of V adds to V', found by differentiating the term's expression."""
     if isinstance(part, MemoryTerm):
-        now, before = (
-            dyn.g(m) if dyn.is_nonzero(m) else {m: dyn.field.one} for m in (part.monomial, _before(dyn, part))
-        )
+        monomials = part.monomial, _before(dyn, part)
+        now, before = (dyn.g(m) if dyn.is_nonzero(m) else {m: dyn.field.one} for m in monomials)
         return combined([(1, now), (-1, before)])
     states = states_of(part)
     (gradient,) = jacobian([part_expr(dyn, part, dyn.equilibrium_exprs)], [dyn.equations.y[i] for i in states])
@@ -228,10 +229,8 @@ def _holds_as_printed(dyn: Dynamics, certificate: Certificate) -> bool:
             terms.append(weight.plain * dyn.monomial(term.factor) * (_g(dyn, term.ratio, y_stars) if term.ratio else 1))
     point = {x: (float(dyn.scales[v % dyn.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
     point |= {name: x for name, x in dyn.field.sample.items() if not name.args}
-    readings = (
-        [f, *(-dyn.expr({m: c}) for m, c in p.items())] for f, p in zip(dyn.equations.rhs, dyn.full_rhs, strict=True)
-    )
-    groups = [*readings, terms]
+    pairs = zip(dyn.equations.rhs, dyn.full_rhs, strict=True)
+    groups = [[f, *(-dyn.expr({m: c}) for m, c in p.items())] for f, p in pairs] + [terms]  # each must sum to 0
     with mpmath.workdps(120):
         values = iter(evaluate_mp([term for group in groups for term in group], point))
         sums = ([next(values) for _ in group] for group in groups)

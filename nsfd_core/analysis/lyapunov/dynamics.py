@@ -115,9 +115,8 @@ class Dynamics:
 
         self.identities: list[Laurent] = [combined([(1, {UNIT: self.at_equilibrium(f)})]) for f in self.rhs]
         uses = collections.Counter(i for form in self.totals for i in form)
-        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[
-            0
-        ]  # so the given basis is irrelevant
+        # In echelon form, each total has a state that occurs in no other total, however the totals were given.
+        reduced, _ = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))
         for level in range(self.n_levels):
             self.identities += [self.linear(form, level) for form in reduced.values()]
         self.total_identities = range(self.n, len(self.identities))
@@ -198,8 +197,7 @@ class Dynamics:
 
         If `y_stars` is given, those symbols stand for the equilibrium, and the coefficients take their readable form.
         """
-        terms = [(c.plain if y_stars is None else c.expr) * self.monomial(m, y_stars) for m, c in p.items()]
-        return total(terms)
+        return total((c.plain if y_stars is None else c.expr) * self.monomial(m, y_stars) for m, c in p.items())
 
     def monomial(self, m: Monomial, y_stars: Sequence[Expr] | None = None) -> Expr:
         result = ONE

@@ -115,8 +115,8 @@ def bounded_states(dyn: Dynamics, parts: Sequence[LyapunovTerm]) -> list[Reason]
 
     def next_reason() -> Reason | None:
         for source, form in forms:
-            signs = {form[i].sign for i in form if i not in bounded}
             left = [i for i in form if i not in bounded]
+            signs = {form[i].sign for i in left}
             if signs in ({POSITIVE}, {NEGATIVE}) and (len(left) == 1 or dyn.signed.isdisjoint(left)):
                 return Reason(source, left)
         block = decaying_block(dyn, [i for i in range(dyn.n) if i not in bounded], majorant)

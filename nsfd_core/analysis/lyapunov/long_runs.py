@@ -47,7 +47,7 @@ class Fate(NamedTuple):
 
     Attributes:
         kind: "escape" is growth without bound. "empty" means that the run holds a state at 0 which the equations would
-            make negative.
+            make negative. "open" means that no behaviour was confirmed.
         end: The time by which the behaviour shows.
         y: The limit as one column, or many points on the cycle as one column each.
         period: The period of a cycle, if it has one: a time for a model, and a number of steps for a scheme.
@@ -207,9 +207,9 @@ class LongRuns:
         for point in self.equilibria:
             if point.isolated and not self.differ(point.state, state):
                 return point.state if point.stable else None
-        sift = EquilibriumSolver(self._steady, self._manifold)
+        solver = EquilibriumSolver(self._steady, self._manifold)
         for guess in () if self._has_memory else self._guesses_from(state):
-            for root in sift.roots_from(guess[None], (guess != 0) | ~self.space.unsigned):
+            for root in solver.roots_from(guess[None], (guess != 0) | ~self.space.unsigned):
                 if not self.differ(root, state):
                     totals, flat = len(self._manifold.totals), max(self._neutral - len(self._manifold.totals), 0)
                     stable = None if flat else stability(self.model, root.tolist()).stable
@@ -268,10 +268,8 @@ class LongRuns:
             run = step.run(start.tolist(), (0.0, count * h), h, marks * h)
             if run.failure:
                 return self._escape(start, h, round(run.failure.t / h))
-            if self._is_stationary(run.y):
-                limit = self._fixed_point(run.y[:, -1], h)
-                if limit is not None:
-                    return Fate("equilibrium", count * h, limit[:, None])
+            if self._is_stationary(run.y) and (limit := self._fixed_point(run.y[:, -1], h)) is not None:
+                return Fate("equilibrium", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
             if recurred and (cycle := self._cycle(before, run.y, h, count, recurred)):
                 return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # when the cycle first showed

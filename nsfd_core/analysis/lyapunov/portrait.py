@@ -54,12 +54,8 @@ class Portrait(NamedTuple):
             raise InputError(f"there are no long runs to draw. {reason}")
         step = StepMap(self.model, self.scheme or PLACEHOLDER_SCHEME, None, None, self.denominator)
         refuter = Refuter(AuditSpace(step, Region(h=self.steps)))
-        if not refuter.runs.can_run:
+        if not (refuter.runs.can_run and refuter.starts):
             raise InputError(f"there are no long runs to draw: {refuter.why_no_runs}.")
-        if not refuter.starts:
-            raise InputError(
-                "there are no long runs to draw: the model is too large, or no initial values are positive."
-            )
         # Distant initial values go last, since they would hide what happens near the equilibria.
         initial, *others = refuter.starts
         others.sort(key=lambda start: bool((np.abs(start) > 2 * refuter.runs.sizes + np.abs(initial)).any()))

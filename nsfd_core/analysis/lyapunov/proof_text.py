@@ -43,6 +43,11 @@ _PERSISTENT = {
     "siphon": "{}, since the states that are 0 at a point of the limit set receive no inflow there (they form a "
     "siphon), and each such set of states would contain all the states of a total that is not 0",
 }
+_LASALLE = (
+    "By LaSalle's principle, the limit set consists of solutions that exist for all times, past and future, and along "
+    "which {V} does not decrease. On that set:"
+)
+_LASALLE_END = "So the limit set is the equilibrium alone, and the solution tends to it."
 _FRACTIONAL = (
     "For the order 1, LaSalle's principle gives a solution to which the steps below apply. For a lower order {V} need "
     "not decrease, and a maximum principle is used instead. Extend the solution to all earlier times by its initial "
@@ -263,14 +268,11 @@ class ProofWriter:
             equation = self._is(notation.total(form, notation.y), notation.total(form, notation.equilibrium))
             yield write.paragraph(f"The equations show that {equation} at all times.")
         for form in dyn.converging:
-            rate = dyn.rate_of(form)
             now, end = (write.inline(notation.total(form, states)) for states in (notation.y, notation.equilibrium))
-            how = (
-                "geometrically"
-                if dyn.discrete
-                else f"exponentially, at the rate {write.inline(notation.constant(rate))}"
-            )
-            how = "like a Mittag-Leffler function" if dyn.fractional else how
+            if dyn.discrete or dyn.fractional:
+                how = "geometrically" if dyn.discrete else "like a Mittag-Leffler function"
+            else:
+                how = f"exponentially, at the rate {write.inline(notation.constant(dyn.rate_of(form)))}"
             yield write.paragraph(f"The equations show that {now} tends to {end} {how}.")
         if dyn.limiting:
             g, amount = write.inline(notation.letter("g")), "sum" if dyn.discrete else "integral"
@@ -353,15 +355,10 @@ class ProofWriter:
                 steps.append(Deduction(known, dict(values)))
         if self.dyn.fractional:
             yield from self._maximum_principle()
-            yield write.steps(map(self._deduction, steps))
-            yield write.paragraph(_FRACTIONAL_END.format(V=self.V))
-            return
-        yield write.paragraph(
-            f"By LaSalle's principle, the limit set consists of solutions that exist for all times, past and future, "
-            f"and along which {self.V} does not decrease. On that set:"
-        )
+        else:
+            yield write.paragraph(_LASALLE.format(V=self.V))
         yield write.steps(map(self._deduction, steps))
-        yield write.paragraph("So the limit set is the equilibrium alone, and the solution tends to it.")
+        yield write.paragraph(_FRACTIONAL_END.format(V=self.V) if self.dyn.fractional else _LASALLE_END)
 
     def _maximum_principle(self) -> Iterator[str]:
         write, letter, order = self.write, self.notation.letter, self.dyn.equations.order

@@ -109,9 +109,8 @@ class Refuter:
         Beyond 100 times the slowest time scale, only every third size is kept.
         """
         space = self.space
-        diagonals = (
-            np.abs(space.model_jacobian(space.step.point(point.state, 0.0)).diagonal()) for point in self.limits[:1]
-        )
+        jacobians = (space.model_jacobian(space.step.point(point.state, 0.0)) for point in self.limits[:1])
+        diagonals = (np.abs(jacobian.diagonal()) for jacobian in jacobians)
         fastest = max([space.rates[1], *(diagonal[np.isfinite(diagonal)].max(initial=0) for diagonal in diagonals)])
         sizes = [h for h in space.round_steps().tolist() if h * fastest >= 0.01] or [space.steps[1]]
         return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]

@@ -81,14 +81,11 @@ class GlobalStability:
         lines += [*map(wrapped, self._notes()), *_outline(theorem).splitlines()]
         if (witness := self._witness) and self.model.system.memory.history:
             lines.append("  The counterexample has a constant history. To replay it, remove [history] from the model.")
-        if witness:
-            short = len(witness["replay"]) <= _LONGEST_LINE
-            lines.append(
-                f"  Replay: {witness['replay']}"
-                if short
-                else "  --json has the command that replays the counterexample."
-            )
-        if any(case.proof for case in theorem.cases) and not witness:
+        if witness and len(witness["replay"]) <= _LONGEST_LINE:
+            lines.append(f"  Replay: {witness['replay']}")
+        elif witness:
+            lines.append("  --json has the command that replays the counterexample.")
+        elif any(case.proof for case in theorem.cases):
             lines.append("  --latex writes out the proof.")
         return "\n".join(lines)
 

@@ -146,9 +146,8 @@ class _Program:
 
         self.dyn, self.columns = dyn, columns
         rows: dict[Monomial, int] = {}
-        entries = [
-            (rows.setdefault(m, len(rows)), k, float(c)) for k, col in enumerate(columns) for m, c in col.terms.items()
-        ]
+        terms = ((m, k, c) for k, column in enumerate(columns) for m, c in column.terms.items())
+        entries = [(rows.setdefault(m, len(rows)), k, float(c)) for m, k, c in terms]
         i, j, values = np.array([entry for entry in entries if entry[2]]).reshape(-1, 3).T
         i, j = i.astype(np.int32), j.astype(np.int32)
         by_row, self._scales = _balancing(i, j, np.log(np.abs(values)), len(rows), len(columns))

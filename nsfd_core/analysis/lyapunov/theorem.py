@@ -85,20 +85,15 @@ class Theorem:
             return "No equilibrium was found."
         if not at_given.starts and InvariantManifold.of(self.model).constraints[0]:
             return "A conserved total is initially 0, so no solution with that total has all its states positive."
-        reason = (
-            "at some parameter values " * bool(space.free)
-            + "the model has more than one equilibrium that a positive solution can tend to, or an unstable one"
-        )
-        others = (
-            Refuter(variant, quickly=True) for variant in parameter_samples(space) if not why_not_steady(variant.model)
-        )
+        where = "at some parameter values " if space.free else ""
+        reason = f"{where}the model has several equilibria that a positive solution can tend to, or an unstable one"
+        variants = (variant for variant in parameter_samples(space) if not why_not_steady(variant.model))
+        others = (Refuter(variant, quickly=True) for variant in variants)
         refuting = next((refuter for refuter in itertools.chain([at_given], others) if refuter.equilibria_refute), None)
         try:
             if refuting is None:
-                if space.free:
-                    self.cases = CaseSplitter(space, self._scheme).cases
-                else:
-                    self.cases = [case_at_values(self.model, self._scheme)]
+                scheme = self._scheme
+                self.cases = CaseSplitter(space, scheme).cases if space.free else [case_at_values(self.model, scheme)]
                 reason = next((case.reason or "" for case in self.cases if not case.proved), "")
         except NoProof as error:
             reason = str(error)
@@ -201,8 +196,8 @@ class Theorem:
             runs += f" with h from {steps[0]:g} to {steps[-1]:g}"
         seen = f"Of {runs}, {refuter.reached} converged to an equilibrium, and none gave a counterexample."
         seen = seen if refuter.tried else f"No run was made: {refuter.why_no_runs}."
-        if tallies := listing(self.model.states[i] for i in cumulative_states(self.model.system)):
-            seen += f" No rate depends on {tallies}. Remove such cumulative counts to study the other states."
+        if counts := listing(self.model.states[i] for i in cumulative_states(self.model.system)):
+            seen += f" No rate depends on {counts}. Remove such cumulative counts to study the other states."
         return f"Not proved: {self.reason}. {seen}"
 
 

@@ -71,8 +71,8 @@ class TheoremWriter:
         else:
             present = joined(write.inline(y) for y, x in zip(system.y, case.state or (), strict=True) if x)
             yield write.paragraph(
-                f"{opening}{start}{level} tends to any equilibrium at which only {present} are positive. "
-                "It is not proved that such an equilibrium exists."
+                f"{opening}{start}{level} tends to any equilibrium that is positive in {present}, and 0 in every other "
+                "state. It is not proved that such an equilibrium exists."
             )
 
     def outline(self) -> Iterator[str]:
