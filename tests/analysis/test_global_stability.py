@@ -3,11 +3,8 @@
 import dataclasses
 import pickle
 import re
-import runpy
 import shutil
 import subprocess
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,14 +16,14 @@ from scipy.integrate import solve_ivp
 from nsfd_core import InputError, Model, analyse, load_model
 from nsfd_core.analysis.lyapunov.cases import case_at_values
 from nsfd_core.analysis.lyapunov.certificate import LinearTerm, check
-from nsfd_core.analysis.lyapunov.dynamics import NoProof
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, NoProof
 from nsfd_core.analysis.lyapunov.lasalle import argument
 from nsfd_core.analysis.lyapunov.problems import proof_at_values
+from nsfd_core.analysis.lyapunov.search import find_proof
+from tests.analysis import random_models as oracle
+from tests.analysis import textbook as book
 
-book, oracle = (
-    SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name(name))))
-    for name in ("textbook.py", "random_models.py")
-)
+EIGHT_CELLS = {"x": [0, 5], "cells": 8, "diffusion": {"u": 1}}
 
 
 def verdict(model, **scope):
@@ -48,11 +45,7 @@ def test_a_textbook_theorem_is_proved_and_its_lyapunov_function_decreases(name):
         book.seir("Lambda", "beta*S*I/N", beta=0.9),
         book.ages(4),
         book.equations(signed=["x", "y"], x="y", y="-x - y"),
-        Model(
-            equations={"u": "u*(1 - u)"},
-            space={"x": [0, 5], "cells": 8, "diffusion": {"u": 1}},
-            initial={"u": "1/(1 + x)"},
-        ),
+        Model(equations={"u": "u*(1 - u)"}, space=EIGHT_CELLS, initial={"u": "1/(1 + x)"}),
     ],
     ids=["standard incidence", "a total that converges", "four ages", "signed", "diffusion"],
 )
@@ -204,6 +197,23 @@ def test_the_check_refuses_a_certificate_that_has_been_changed():
     for false in (opposite, {"function": {LinearTerm(0): dynamics.field.one}}):
         with pytest.raises(NoProof, match="may be negative"):
             check(dynamics, dataclasses.replace(certificate, **false))
+
+
+def test_a_mistake_that_the_search_and_the_exact_check_share_gives_no_proof(monkeypatch):
+    right = Dynamics.g
+    monkeypatch.setattr(Dynamics, "g", lambda dyn, m: {term: c * 2 for term, c in right(dyn, m).items()})
+    assert "identity" in case_at_values(book.sir(), None).reason
+
+
+@pytest.mark.parametrize("for_all", [False, True])
+def test_a_proof_that_takes_the_whole_budget_can_still_be_written_out(for_all, monkeypatch):
+    def spending_all(dyn, *others):
+        proof, budget = find_proof(dyn, *others), dyn.field.ring.budget
+        (budget.part_of or budget).left = 0
+        return proof
+
+    monkeypatch.setattr("nsfd_core.analysis.lyapunov.problems.find_proof", spending_all)
+    assert verdict(book.sir(), for_all=for_all)["cases"][0]["proof"]
 
 
 def test_lasalles_argument_needs_both_decay_terms_and_boundedness():

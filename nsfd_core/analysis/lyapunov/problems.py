@@ -246,4 +246,7 @@ class _Problem:
             pairs = zip(dyn.rhs, model.rhs, strict=True)
             if any(dyn.at_equilibrium(a) - model.at_equilibrium(b) for a, b in pairs):
                 raise NoProof("the equilibrium is not shown to be a fixed point of the scheme")
-        return find_proof(dyn, self.model.system.populations, max_programs)
+        proof = find_proof(dyn, self.model.system.populations, max_programs)
+        # Writing the proof out takes arithmetic too, and this search or that of another case may use up the budget.
+        self.field.ring.budget.left, self.field.ring.budget.part_of = WORK, None
+        return proof
