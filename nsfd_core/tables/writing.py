@@ -8,12 +8,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from nsfd_core.expr.numeric import Array
 
 _CELLS_AT_ONCE = 100_000
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?!([\d.]+(e[-+]?\d+)?|inf)\Z)")
+# A spreadsheet that is set to another separator ignores our quotes, so a cell may also begin inside the text.
+_CELL_START = r"(?:^|(?<=[;\t\r\n]))"
+_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf"
+_BEFORE_FORMULA = re.compile(rf"^(?=[\t\r])|{_CELL_START}(?=[=@]|[-+](?!(?:{_NUMBER})\Z))")
 
 
 def as_plain_text(text: str) -> str:
-    """The text, with an apostrophe in front if a spreadsheet would take it for a formula. A signed number is safe."""
-    return f"'{text}" if _FORMULA.match(text) else text
+    """The text, with an apostrophe wherever a spreadsheet could see a formula begin. A signed number is safe."""
+    return _BEFORE_FORMULA.sub("'", text)
 
 
 def _field(cell: object) -> str:
