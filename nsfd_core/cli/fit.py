@@ -6,6 +6,7 @@ import argparse
 import json
 import math
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,10 @@ _PASSED = (
     "time", "start", "unit", "dates", "decimal", "repeats", "sheet", "first", "last", "cumulative", "batched",
     "encoding", "before_events", "random_walk", "method", "h", "rtol", "restarts", "seed",
 )  # fmt: skip
+_BANDS_LEGEND = (
+    "nsfd: in the forecast table, NAME is the model's median, not the data. NAME_low to NAME_high is the 95% band: "
+    "of a new observation for an observed column, and of the curve for --show."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,11 +81,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "or Windows-1252")
     add("--time", metavar="COLUMN", help="the column of times (default the first column)")
     add("--start", metavar="T0", help="when the initial values hold (default 0, or the first date in the data)")
-    add("--unit", choices=UNITS, help="the model's unit of time, if the data have dates (default days)")
-    add("--dates", choices=FORMS, help="the order of day, month and year in dates like 03/04/2020; or, for a "
-        "year and a week, yw (ISO weeks) or mmwr (the CDC's weeks)")
-    add("--decimal", choices=MARKS, help="the decimal mark, for ambiguous numbers like 1,234")
-    add("--repeats", choices=REPEATS, help="keep rows with the same time as separate measurements, or sum them")
+    add("--unit", choices=UNITS, help="the model's unit of time, if the data have dates: hours, days (the default), "
+        "weeks or years")
+    add("--dates", choices=FORMS, help="the order of day, month and year in dates like 03/04/2020: dmy, mdy or "
+        "ymd; or, for a year and a week, yw (ISO weeks) or mmwr (the CDC's weeks)")
+    add("--decimal", choices=MARKS, help="the decimal mark in ambiguous numbers like 1,234: point or comma")
+    add("--repeats", choices=REPEATS, help="for rows with the same time: keep (as separate measurements) or sum")
     add = parser.add_argument_group("the search").add_argument
     add("--restarts", type=int, metavar="N", help="the number of further searches, from random starting points "
         "(default as many as seem needed)")
@@ -137,7 +143,9 @@ def run(args: argparse.Namespace) -> int:
         backtest = result.backtest(args.backtest, span, seed=args.seed)
     print(_as_json(result, table, backtest) if args.json else f"{result}\n\n{backtest}" if backtest else result)
     if table and (args.out or not args.json):
-        print(end="" if args.out else "\n")
+        print(end="" if args.out else "\n", flush=True)
+        if not shares:
+            print(_BANDS_LEGEND, file=sys.stderr)
         common.deliver(csv_pieces(list(table), list(table.values())), args.out)
     if args.plot:
         from nsfd_core.fitting.plot import draw_forecast

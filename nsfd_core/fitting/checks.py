@@ -156,16 +156,17 @@ def caveats(problem: Problem, best: LocalFit, *other_minima: LocalFit) -> Iterat
 
 
 def second_minimum(problem: Problem, best: LocalFit, other_minima: Sequence[LocalFit]) -> Iterator[str]:
-    """A warning if one of the `rivals`, which fit about as well as `best`, is a separate minimum.
+    """A warning if one of the `other_minima`, which fit about as well as `best`, is a separate minimum.
 
-    A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give.
+    A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give. Every
+    interval spans a minimum that the search found. A minimum that a profile found may be missing from R0's interval.
     """
     threshold = problem.threshold(best.objective)
     for rival in other_minima:
         if np.square((rival.x - best.x) @ best.jacobian).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
             yield (
                 f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
-                "The intervals span both. Give bounds to choose one."
+                "An interval may cover both fits, or only this one. Give bounds to choose one fit."
             )
             return
 
@@ -267,7 +268,7 @@ def _misfit(problem: Problem, best: LocalFit) -> Iterator[str]:
     if problem.unexplained(best.mean, best.shape) > 1 and _worse_than_steady(problem, best):
         yield (
             "a horizontal line fits the data better than the model does. Check what is observed, the initial values, "
-            "the start and the unit of time."
+            "the start and the unit of time. The fit may also be a poor local minimum: try --restarts 30."
         )
     elif "poisson" in names:
         residuals = best.residuals[: len(y)][np.array([name == "poisson" for name in names])[problem.columns]]
@@ -275,5 +276,6 @@ def _misfit(problem: Problem, best: LocalFit) -> Iterator[str]:
         if deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
             yield (
                 f"the data scatter more than Poisson counts do (deviance {deviance:.4g} on {degrees} degrees of "
-                "freedom), so the intervals are too narrow. Use --loss negbin."
+                "freedom), so the intervals are too narrow. The cause may be a wrong start or model, or a poor local "
+                "minimum: look at the plot, and try --restarts 30. If the curve follows the data, use --loss negbin."
             )

@@ -103,10 +103,24 @@ def check_window(data: Data, c: int, window: float) -> Iterator[str]:
         )
 
 
+def _start_advice(data: Data, time: float, usual: float) -> str:
+    """Why the count at `time` is left out, and the remedy. `usual` is the length of most rows' periods."""
+    if time != data.start or not usual:
+        return "its period begins before the start. To use it, give as --start the time when its count began."
+    start, earlier = (data.calendar.dates(t) if data.calendar else f"{t:.10g}" for t in (time, time - usual))
+    unit = f" (in {data.calendar.unit})" if data.calendar else ""
+    return (
+        f"no time has passed since the start. The initial values are taken to hold at {start}, and the estimates "
+        f"depend on that. If this count covers a period of {usual:g}{unit} like the others, give --start {earlier}."
+    )
+
+
 def check_periods(data: Data, c: int) -> Iterator[str]:
     """Leave out a count whose period begins before the start, and warn of periods of an unusual length."""
     since = None if data.since is None or np.isnan(data.since[c]).all() else data.since[c]
     before = data.earlier[-1] if len(data.earlier) else data.start
+    lengths = np.diff(data.t, prepend=before)
+    usual = np.median(lengths[lengths > 0]) if (lengths > 0).any() else 0
     early = (data.t == (data.t[0] if before < data.start else data.start)) if since is None else since < data.start
     if (early := early & ~np.isnan(data.values[c])).any():
         data.left_out += ((c, float(data.values[c, k := int(early.argmax())])),)
@@ -114,17 +128,9 @@ def check_periods(data: Data, c: int) -> Iterator[str]:
         if np.isnan(data.values[c]).all():
             where = place(data.rows[k], data.title(c), data.across)
             raise InputError(f"{where}: the only count is at the start. Give an earlier --start.")
-        cause = (
-            "no time has passed since the start" if data.t[k] == data.start else "its period begins before the start"
-        )
-        yield (
-            f"{data.place(c, k)} is left out: it counts a flow, and {cause}. "
-            "To use it, give as --start the time when its count began."
-        )
+        yield f"{data.place(c, k)} is left out: it counts a flow, and {_start_advice(data, data.t[k], usual)}"
     if since is not None:  # increases and batches have known periods, so an unusual length is no surprise
         return
-    lengths = np.diff(data.t, prepend=before)
-    usual = np.median(lengths[lengths > 0]) if lengths.any() else 0
     if 0 < lengths[0] < usual / 1.5 and not np.isnan(data.values[c, 0]):
         yield (
             f"{data.place(c, 0)} is taken to count only the period of {lengths[0]:g} since the start, where most rows "

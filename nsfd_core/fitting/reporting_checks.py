@@ -64,8 +64,11 @@ def totals(problem: Problem, best: LocalFit) -> Iterator[str]:
         flag, named = _flag("--cumulative", title), _CUMULATIVE.search(title) or _TOTAL.search(title)
         seen = f"{problem.data.source}: {quoted(title)} looks like a running total"
         if problem.observed.per_row[c]:
-            if _CUMULATIVE.search(title) or _fits_as_total(problem, best, c, title):
-                yield f"{seen}, and it is fitted as what is new in each row. If it is one, give {flag}."
+            note = f"{seen}, and it is fitted as what is new in each row. If it is one, give {flag}."
+            if _CUMULATIVE.search(title):
+                yield note
+            elif _fits_as_total(problem, best, c, title):
+                yield f"{note} If not, the search may have stopped at a poor local minimum: try --restarts 30."
         elif (counts or named) and _only_gains(problem, c):
             yield (
                 f"{seen}. Its rows share their errors, so the intervals are too narrow. To fit its increases, "

@@ -24,6 +24,11 @@ def test_json(school, examples):
     assert report["r0_interval"][0] < report["r0"] == pytest.approx(1.669226 / 0.443450, rel=1e-5)
 
 
+def test_a_first_count_on_the_start_date_suggests_an_earlier_start(school, examples):
+    done = school("--observe", "in_bed=flow(S,I)", "--free", "beta", data=examples / "school_spreadsheet.csv")
+    assert "hold at 1978-01-22" in done.err and "give --start 1978-01-21." in done.err
+
+
 def test_table_and_plot(school, tmp_path):
     done = school(*SCHOOL, "--loss", "poisson", "--plot", tmp_path / "fit.png")
     rows = {line.split()[0]: line.split()[1] for line in done.out.splitlines() if line}

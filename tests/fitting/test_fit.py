@@ -101,6 +101,15 @@ def test_restarts_find_a_period_that_one_search_misses(fit_school):
     assert first.warnings == []
 
 
+def test_the_warnings_at_a_poor_local_minimum_name_a_remedy_that_works(fit_school):
+    flows, initial = ["S -> I : beta*S*I/1e6", "I -> R : 0.2*I"], {"S": 999_990, "I": 10, "R": 0}
+    data = {"day": range(7, 57, 7), "in_bed": [6, 17, 24, 61, 98, 221, 385, 840]}
+    options = {"model": Model(flows, initial=initial, parameters={"beta": 0.4}), "data": data, "loss": "poisson"}
+    poor, good = (fit_school({"beta": (0, 2), "rho": (0, 1)}, "rho*flow(S, I)", restarts=n, **options) for n in (0, 30))
+    assert len(poor.warnings) == 2 and all("local minimum" in w and "--restarts 30" in w for w in poor.warnings)
+    assert good.loss < poor.loss - 150 and good.warnings == []
+
+
 def test_several_columns_with_gaps_a_start_that_follows_and_a_reporting_rate():
     model = Model(
         ["S -> I : beta*S*I/763", "I -> R : gamma*I"],
@@ -221,7 +230,10 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
         ({"observe": "S"}, "a horizontal line fits the data better"),
         ({"loss": "negbin", "data": {"day": DAYS, "in_bed": IN_BED + 0.5}}, "row 1.*not a whole number"),
         ({"data": {"day": DAYS, "in_bed": IN_BED - 3.5}}, "row 1.*negative.*noise"),
-        ({"observe": "flow(S, I)", "start": 1}, "row 2.*left out"),
+        (
+            {"observe": "flow(S, I)", "start": 1},
+            "row 2.*left out.*hold at 1,.*period of 1 like the others, give --start 0",
+        ),
         ({"observe": "flow(S, I)", "data": {"day": [1, 2, 3, 6], "in_bed": [3, 8, 26, 500]}}, "row 4.*period of 3"),
         ({"observe": "flow(S, I)", "start": 0.5}, "row 2.*only the period of 0.5"),
     ],

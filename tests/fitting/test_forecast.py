@@ -70,24 +70,10 @@ def test_derivatives_are_exact_from_a_start_barely_above_zero(start):
 
 
 def test_the_table_of_a_forecast(nsfd, examples, tmp_path):
-    words = [
-        "--observe",
-        "in_bed=I",
-        "--free",
-        "beta",
-        "--free",
-        "gamma",
-        "--loss",
-        "negbin",
-        "--forecast",
-        "3",
-        "--show",
-        "Rt",
-        "--show",
-        "S",
-    ]
+    words = "--observe in_bed=I --free beta --free gamma --loss negbin --forecast 3 --show Rt --show S"
     files = ["--out", tmp_path / "f.csv", "--plot", tmp_path / "f.png"]
-    assert nsfd("fit", examples / "school.toml", examples / "school.csv", *words, *files).status == 0
+    done = nsfd("fit", examples / "school.toml", examples / "school.csv", *words.split(), *files)
+    assert done.status == 0 and "median" in done.err and "median" not in done.out
     table = np.genfromtxt(tmp_path / "f.csv", delimiter=",", names=True)
     assert table.dtype.names[:5] == ("t", "in_bed", "in_bed_low", "in_bed_high", "Rt") and table["t"][-1] == 17
     assert table["Rt_low"][0] > 1 > table["Rt_high"][-1] and (tmp_path / "f.png").exists()
