@@ -20,6 +20,9 @@ from nsfd_core.fitting.sampling import PosteriorSample
 MAX_CUTS = 1000
 _NAIVE_DRAWS = 20_000
 
+# Gives the problem with only the rows up to a time, its posterior sample, and any reasons not to trust that sample.
+Refit = Callable[[float], tuple[Problem, PosteriorSample, list[str]]]
+
 
 @dataclass(frozen=True, repr=False)
 class Backtest:
@@ -92,16 +95,13 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
     reach, rows = float(later_rows(data, length)[-1] - data.t[-1]), np.unique(data.t)
     slack = 0.2 * usual_gap(data)  # months differ in length, and so do days when the clocks change
     ends = rows.searchsorted(rows + reach + slack, "right") - 1
-    # The naive forecast needs two values in each column, and a random walk needs two steps.
-    seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
+    # The naive forecast needs two values in each column, and a random walk needs three rows for its two steps.
+    first_two = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
+    third_row = rows[rows > data.start][2:3] if problem.changes.walks else ()
     # A standard deviation needs more observations than free values, even if every value has a prior.
     space, counts = problem.fixed.space, set(problem.losses) <= set(COUNTS)
     first = known[min(fewest(data, problem.losses, space.unknowns if counts else len(space.axes)), len(known)) - 1]
-    first = max(
-        first,
-        *(pair[-1] for pair in seconds if len(pair)),
-        *(rows[rows > data.start][2:3] if problem.changes.walks else ()),
-    )
+    first = max(first, *(pair[-1] for pair in first_two if len(pair)), *third_row)
     followed = (rows + reach - slack <= rows[-1]) & (rows < known[-1]) & (rows[ends] > rows)
     places = np.flatnonzero((rows >= first) & followed).tolist()
     if count > len(places):
@@ -116,18 +116,8 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
     return [(float(rows[k]), float(rows[ends[k]])) for k in chosen], length
 
 
-def run_backtest(
-    problem: Problem,
-    count: int,
-    span: Any,
-    refit: Callable[[float], tuple[Problem, PosteriorSample, list[str]]],
-    seed: int,
-) -> tuple[Backtest, list[str]]:
-    """The backtest and its warnings.
-
-    `refit(time)` gives the problem with the rows up to that time, its posterior sample, and any reasons not to trust
-    it.
-    """
+def run_backtest(problem: Problem, count: int, span: Any, refit: Refit, seed: int) -> tuple[Backtest, list[str]]:
+    """The backtest and its warnings."""
     (cuts, length), random = choose_cuts(problem, count, span), np.random.default_rng([seed, 5])
     ours, naive, observed, unreliable = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
     with problem.progress.stage("backtest", "cuts", count) as progress:

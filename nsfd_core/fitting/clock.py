@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -26,10 +27,8 @@ def on_calendar(
     days, order = read_dates(table.time, dates)
     days = in_zone_of_title(days, table.time.name)
     table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
-    first, last = (
-        None if given is None else read_start(given, order, flag)
-        for given, flag in zip(limits, ("--first", "--last"), strict=True)
-    )
+    first = None if limits[0] is None else read_start(limits[0], order, "--first")
+    last = None if limits[1] is None else read_start(limits[1], order, "--last")
     if start is None:
         ordered = sorted(days, key=lambda day: elapsed(day, days[0]))
         passed = sum(elapsed(day, first) < timedelta(0) for day in ordered) if first else 0
@@ -45,13 +44,11 @@ def on_calendar(
 
 
 def numeric_times(table: Table, decimal: str | None) -> list[float]:
-    try:
-        if all(type(cell) is not str or "," not in cell and "." not in cell for cell in table.time.cells):
-            return read_numbers([table.time], decimal, table.separator)[0]
-        # They may show the decimal mark.
-        return read_numbers([table.time, *table.observed], decimal, table.separator)[0]
-    except InputError:  # the bad cell may be an observed value in a row that will be left out
-        return read_numbers([table.time], decimal, table.separator)[0]
+    """The times of a table without dates. The observed columns may settle the decimal mark of a time like 1,234."""
+    if any(type(cell) is str and ("," in cell or "." in cell) for cell in table.time.cells):
+        with suppress(InputError):  # the bad cell may be an observed value in a row that will be left out
+            return read_numbers([table.time, *table.observed], decimal, table.separator)[0]
+    return read_numbers([table.time], decimal, table.separator)[0]
 
 
 def limit(flag: str, value: Any, calendar: Calendar | None, default: float) -> float:

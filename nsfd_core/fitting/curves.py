@@ -36,16 +36,10 @@ class Solving(NamedTuple):
 class Curves:
     """Turns points in search coordinates into runs of the model, and evaluates the `observed` expressions on them."""
 
-    changes = NO_CHANGES
+    changes = NO_CHANGES  # for fits that were pickled before this attribute existed
 
     def __init__(
-        self,
-        model: Model,
-        space: SearchSpace,
-        observed: Observed,
-        start: float,
-        solving: Solving,
-        changes: Changes = NO_CHANGES,
+        self, model: Model, space: SearchSpace, observed: Observed, start: float, solving: Solving, changes: Changes
     ) -> None:
         self.changes = changes
         self.model, self.space, self.observed, self.start, self.solving = model, space, observed, start, solving
@@ -102,9 +96,8 @@ class Curves:
     def model_at(self, x: Array) -> Model:
         system = self.model.system
         values = dict(zip(self.space.names, self.space.values(x).tolist(), strict=True))
-        parameters, initial = (
-            {n: v for n, v in values.items() if n in names} for names in (system.parameters, system.states)
-        )
+        parameters = {name: value for name, value in values.items() if name in system.parameters}
+        initial = {name: value for name, value in values.items() if name in system.states}
         return self.model.replace(parameters, initial)
 
     def curves(self, points: Array, times: Array, rough: bool = False, begins: Sequence[Array] = ()) -> Array:

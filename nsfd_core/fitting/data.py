@@ -274,12 +274,9 @@ def _numbers(table: Table, how: _Options) -> tuple[Array, NDArray[np.bool_] | No
     """The values as an array of columns × rows, and a mask of those that are only upper limits, if any are."""
     limits = [take_limits(column, how.codes) for column in table.observed]
     table.notes += check_values(table)
+    times = [] if how.dated or all_plain(table.time.cells) else [table.time]  # they may settle the decimal mark
     try:
-        numbers = read_numbers(
-            [*table.observed, *[table.time] * (not (how.dated or all_plain(table.time.cells)))],
-            how.decimal,
-            table.separator,
-        )
+        numbers = read_numbers([*table.observed, *times], how.decimal, table.separator)
     except InputError:
         refuse_words(table.observed)
         raise

@@ -17,11 +17,9 @@ from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.observe import Observed, read_shown
 from nsfd_core.fitting.problem import Problem, chunks
 from nsfd_core.fitting.sampling import PosteriorSample
-from nsfd_core.fitting.space import SearchSpace
 from nsfd_core.fitting.walks import MAX_STEPS, PathProblem, stepping
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.model.calendar import as_date, as_time, as_times
-from nsfd_core.model.model import Model
 
 MAX_TIMES = 20_000
 _OBSERVATIONS = 8000  # how many new observations are simulated at each time, shared among the sampled curves
@@ -86,8 +84,7 @@ class Future:
     ) -> None:
         base, last = problem.fixed, float(problem.data.t[-1])
         self.problem, self.changes, self.steps = problem, problem.changes, 0
-        self.model: Model = base.model
-        self.space: SearchSpace = base.space
+        self.model, self.space = base.model, base.space
         if parameters is not None:
             shown |= problem.observed.symbols
             self.model, times = with_scenario(self.model, parameters, problem.start, last, shown)
@@ -191,10 +188,8 @@ def predict(
         for c, (name, curves) in enumerate(zip(data.columns, curves_of(problem.observed), strict=True)):
             bands[name] = Band(quantiles(curves, shares), quantiles(observe(c, curves), shares))
         if shown:
-            bands |= {
-                name: Band(quantiles(curves, shares), None)
-                for name, curves in zip(names, curves_of(shown), strict=True)
-            }
+            for name, curves in zip(names, curves_of(shown), strict=True):
+                bands[name] = Band(quantiles(curves, shares), None)
     return bands, notes
 
 

@@ -112,7 +112,7 @@ class Profiler:
     def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
         """The interval of any `quantity`: a function that gives its coordinate on `axis` for each row of points."""
         sides = [side.finish() for side in self._sides(axis, quantity, None)]
-        return self._span(axis, quantity, sides, self.other_minima)
+        return self._span(axis, quantity, sides, ())
 
     def of_values(self) -> dict[str, tuple[float, float]]:
         """The interval of each free value. Each includes every accepted refit, from any value's profile."""
@@ -120,18 +120,16 @@ class Profiler:
         for k, axis in enumerate(axes):
             sides.append([side.finish() for side in self._sides(axis, _coordinate(k), k)])
             self.problem.progress.done += 1
-        return {
-            a.name: self._span(a, _coordinate(k), sides[k], [*self.other_minima, *self.accepted])
-            for k, a in enumerate(axes)
-        }
+        return {axis.name: self._span(axis, _coordinate(k), sides[k], self.accepted) for k, axis in enumerate(axes)}
 
     def _span(
-        self, axis: Axis, quantity: Quantity, sides: list[_ProfileSide], inside: Sequence[LocalFit]
+        self, axis: Axis, quantity: Quantity, sides: list[_ProfileSide], accepted: Sequence[LocalFit]
     ) -> tuple[float, float]:
-        """The two ends of an interval. A side that ended short of a point `inside` is traced on from that point."""
+        """The two ends of an interval. A side that ended short of another minimum or an `accepted` refit goes on."""
         if not sides:  # the quantity does not depend on the fit
             return (value := axis.value(float(quantity(self.best.x[None])[0]))), value
-        ends, places = [], quantity(np.array([point.x for point in inside])) if inside else np.empty(0)
+        ends, inside = [], [*self.other_minima, *accepted]
+        places = quantity(np.array([point.x for point in inside])) if inside else np.empty(0)
         for side in sides:
             if (beyond := side.beyond(places)).any():
                 start = self.probe(quantity, inside[int(np.where(beyond, side.sign * places, -math.inf).argmax())])

@@ -80,12 +80,11 @@ class Differences:
     def at(self, x: Array, widths: list[float]) -> Linearisation:
         """Run the model at `x` and beside it, and take the differences."""
         p, ahead, behind, used, widest, sided = len(x), [], [], [], [], []
-        for k, (at, width, (low, high, usual)) in enumerate(
-            zip(x.tolist(), widths, self.problem.space.ranges, strict=True)
-        ):
+        for k, at in enumerate(x.tolist()):
+            low, high, usual = self.problem.space.ranges[k]
             u, stretch = math.sinh(at), math.cosh(at)
             widest.append(min(0.01 * max(stretch, usual), (high - low) / 4) / stretch)
-            used.append(min(width, widest[k]))
+            used.append(min(widths[k], widest[k]))
             move = used[k] * stretch
             if low <= u - move and u + move <= high:
                 first, second = move, -move

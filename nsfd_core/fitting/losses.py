@@ -25,6 +25,9 @@ LEVEL = 0.95
 TINY = 1e-290  # replaces a mean of 0, so that the search sees a very bad fit and not NaN
 _FINEST = 1e-7  # a scatter below this fraction of the observations is only the solver's error
 
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
 
 class Squares:
     """Normal errors with one variance, and the base class of the other losses.
@@ -39,7 +42,7 @@ class Squares:
     counts = False
     overlap = 1.0
 
-    def __init__(self, y: Array, columns: NDArray[np.intp]) -> None:
+    def __init__(self, y: Array, columns: Indices) -> None:
         self.y, self.columns = y, columns
 
     def of(self, column: int) -> Squares:
@@ -296,7 +299,7 @@ class Censored(Squares):
     The likelihood of such a value is the probability of falling below it, as in the Tobit model.
     """
 
-    def __init__(self, whole: Squares, below: NDArray[np.bool_]) -> None:
+    def __init__(self, whole: Squares, below: Mask) -> None:
         super().__init__(whole.y, whole.columns)
         self.whole, self.below = whole, below
         self.limits = type(whole)(whole.y[below], whole.columns[below])
@@ -338,9 +341,7 @@ class Mixed(_Likelihood):
 
     name = "a loss for each column"
 
-    def __init__(
-        self, names: Sequence[str], y: Array, columns: NDArray[np.intp], below: NDArray[np.bool_] | None = None
-    ) -> None:
+    def __init__(self, names: Sequence[str], y: Array, columns: Indices, below: Mask | None) -> None:
         super().__init__(y, columns)
         self.places = [columns == c for c in range(len(names))]
         self.parts = [LOSSES[name](y[rows], 0 * columns[rows]) for name, rows in zip(names, self.places, strict=True)]
@@ -397,12 +398,7 @@ class Mixed(_Likelihood):
 
 
 def make_loss(
-    names: Sequence[str],
-    y: Array,
-    columns: NDArray[np.intp],
-    below: NDArray[np.bool_] | None = None,
-    overlap: float = 1.0,
-    mixed: bool = False,
+    names: Sequence[str], y: Array, columns: Indices, below: Mask | None, overlap: float, mixed: bool = False
 ) -> Squares:
     """The loss for a name per column. It is a `Mixed` if the columns need that, or if `mixed` is true."""
     simple = not mixed and below is None and (len(names) == 1 or set(names) in ({"poisson"}, {"negbin"}))

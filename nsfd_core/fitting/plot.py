@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from nsfd_core.plotting import PALETTE, NotebookFigure, check_one_panel, literal
 
 _ACROSS = 3
 _MOST_PANELS, _MOST_LABELS = 60, 12
+
+_DrawBands = Callable[[Axes, Array, str], None]  # draws the bands of the named column or output at the given times
 
 
 def _or_new(figure: Figure | None) -> Figure:
@@ -129,12 +131,7 @@ def draw_forecast(
 
 
 def draw_quantiles(
-    problem: Problem,
-    times: Array,
-    shares: Sequence[float],
-    values: Mapping[str, Array],
-    figure: Figure | None,
-    ax: Axes | None,
+    problem: Problem, times: Array, shares: list[float], bands: dict[str, Array], figure: Figure | None, ax: Axes | None
 ) -> Any:
     """Draw a fan chart, with a band for each pair of quantiles from the outermost inward."""
     pairs = len(shares) // 2
@@ -144,23 +141,18 @@ def draw_quantiles(
             label = f"{100 * shares[k]:.6g}% to {100 * shares[-1 - k]:.6g}%" if k == 0 or pairs <= 3 else ""
             style: dict[str, Any] = {"color": PALETTE[0], "alpha": 0.2 if pairs <= 3 else 0.8 / pairs, "label": label}
             if len(t) > 1:
-                ax.fill_between(t, values[name][k], values[name][-1 - k], linewidth=0, **style)
+                ax.fill_between(t, bands[name][k], bands[name][-1 - k], linewidth=0, **style)
             else:
-                ax.vlines(t, values[name][k], values[name][-1 - k], linewidth=8, **style)
+                ax.vlines(t, bands[name][k], bands[name][-1 - k], linewidth=8, **style)
         if len(shares) % 2:
             label = "median" if shares[pairs] == 0.5 else f"{100 * shares[pairs]:.6g}%"
-            ax.plot(t, values[name][pairs], ".-", color=PALETTE[0], linewidth=1.5, label=label)
+            ax.plot(t, bands[name][pairs], ".-", color=PALETTE[0], linewidth=1.5, label=label)
 
-    return _panels(problem, times, list(values), fill, figure, ax)
+    return _panels(problem, times, list(bands), fill, figure, ax)
 
 
 def _panels(
-    problem: Problem,
-    times: Array,
-    names: list[str],
-    fill: Callable[[Axes, Array, str], None],
-    figure: Figure | None,
-    ax: Axes | None,
+    problem: Problem, times: Array, names: list[str], fill: _DrawBands, figure: Figure | None, ax: Axes | None
 ) -> Any:
     """Draw a panel for each name, with its data. A single `ax` shows the extra output if there is one."""
     data, heading = problem.data, literal(f"{problem.model.name or 'Forecast'} ({problem.loss.name})")

@@ -151,9 +151,10 @@ class Problem(Curves):
         counted = np.array(self.observed.per_row)[self.columns]
         return np.divide(last, whole, out=np.ones(len(last)), where=counted & (last < whole))
 
-    def at_rows(self, points: Array, rough: bool = False) -> Array:
-        """The observed expressions at all the `times`, as an array of points × columns × times."""
-        return self.curves(points, self.times, rough, self._begins)
+    def at_rows(self, x: Array) -> Array:
+        """The observed expressions at the point `x`, as an array of columns × rows of the data."""
+        curves: Array = self.curves(x[None], self.times, begins=self._begins)[0]
+        return curves[:, self.times.searchsorted(self.data.t)]
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """The predicted observations, as an array of points × observations. `rough` uses a loose tolerance."""
@@ -215,6 +216,6 @@ class Problem(Curves):
 
     @lazy
     def _levels(self) -> Array:
-        return np.asarray(
-            np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns]
-        )
+        """For each observation, the mean of its column."""
+        means = np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns]
+        return np.asarray(means)

@@ -44,7 +44,7 @@ def fit_lines(result: Fit) -> Iterator[str]:
         low, high = walk["interval"]
         yield f"standard deviation of a step in the logarithm of {name}: {walk['sd']:.3g} ({low:.3g} to {high:.3g})"
     if walks:
-        yield "The estimates are posterior medians. For a parameter with a random walk, it is the value at the start."
+        yield "The estimates are posterior medians. That of a parameter with a random walk is its value at the start."
     if problem.loss.overlap > 1:
         yield f"The windows overlap, so {problem.loss.overlap:.3g} rows count as one in the intervals."
     if problem.data.calendar and len(problem.data.earlier):

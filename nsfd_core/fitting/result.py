@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Interval = tuple[float, float]
+Search = tuple[int | None, int]  # the arguments `restarts` and `seed` of `fit`, which a backtest uses again
 T = TypeVar("T")
 
 MAX_DRAWS = 100_000
@@ -100,16 +101,11 @@ class Fit:
     _creeping = False  # whether the last better fit gained next to nothing, as happens along a flat ridge
 
     _sampled: tuple[tuple[int, int], PosteriorSample] | None = None
-    _search: tuple[int | None, int] = None, 0  # the arguments `restarts` and `seed` of `fit`, for backtests
+    _search: Search = None, 0
     _silent = False
 
     def __init__(
-        self,
-        problem: Problem,
-        minima: list[LocalFit],
-        notes: list[str],
-        search: tuple[int | None, int],
-        silent: bool = False,
+        self, problem: Problem, minima: list[LocalFit], notes: list[str], search: Search, silent: bool = False
     ) -> None:
         """`notes` are the warnings about the data. A `silent` fit lists its warnings, but does not issue them."""
         self._problem, self.warnings, self._of_the_estimate = problem, list[str](), list[str]()
@@ -214,11 +210,10 @@ class Fit:
     @lazy
     def fitted(self) -> dict[str, Array]:
         """For each observed column, what the model gives at the times `t`."""
-        problem = self._problem
-        data, curves = problem.data, problem.at_rows(self._best.x[None])[0][:, problem.times.searchsorted(self.t)]
+        data, curves = self._problem.data, self._problem.at_rows(self._best.x)
         if data.own is None:
             return dict(zip(data.columns, curves, strict=True))
-        found = {title: np.full(len(data.t), math.nan) for title in problem.titles}
+        found = {title: np.full(len(data.t), math.nan) for title in self._problem.titles}
         for c, rows in enumerate(data.own):
             found[data.title(c)][rows] = curves[c, rows]
         return found

@@ -35,14 +35,13 @@ class WalkFit(Fit):
         self._sampler = WalkSampler(problem, [fixed.space.guess, minima[0].x], seed)
         self._best, log_likelihood = self._sampler.centre()
         self._draws, self._sizes = self._sampler.z, problem.sizes
-        self.estimates = dict(
-            zip(fixed.space.names, fixed.space.values(self._best.x[: problem.free]).tolist(), strict=True)
-        )
+        medians = self._best.x[: problem.free]
+        self.estimates = dict(zip(fixed.space.names, fixed.space.values(medians).tolist(), strict=True))
         self.loss, self.converged = -log_likelihood, not self._sampler.warnings
         self._set_scatter(problem.loss, 0.0, self._best.shape, 0)
         self._doubts = [*self._sampler.prior_warnings, *self._sampler.warnings]
         notes = [f"the estimates and intervals cannot be trusted: {reason}" for reason in self._doubts]
-        notes += checks.against_priors(fixed, self._best.x[: problem.free])
+        notes += checks.against_priors(fixed, medians)
         notes += _beyond_bounds(problem, self._best.x)
         for note in filter(None, [*notes, problem.solver_warning(self._best.x)]):
             self._warn(note)

@@ -105,8 +105,7 @@ class _LinearisedModel:
         return self.problem.space.clip(self.x - step / max(1, 3 * abs(step).max())), spread
 
     def likely_scales(self, peak: Array, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        """The scales' mean and covariance in each of three ranges of the first walk's step size: small, middle and
-        large.
+        """The scales' mean and covariance for small, for middling and for large steps of the first walk.
 
         They are estimated by importance sampling around the most likely scales, `peak`.
         """
@@ -117,9 +116,9 @@ class _LinearisedModel:
         drawn = drawn[drawn[:, 0].argsort()].clip(np.log(self.scales.lower), np.log(self.scales.upper))
         weights = special.softmax(np.array(list(map(f, drawn))) - proposal.log_density(drawn))
         for low, high in ((0, 0.4), (0.4, 0.85), (0.85, 1)):
-            third = np.diff(np.clip(np.append(0, weights.cumsum()), low, high)) / (high - low)
-            away = np.exp(drawn) - (mean := third @ np.exp(drawn))
-            yield mean, 1.3 * away.T * third @ away + np.diag(np.square(0.2 * mean * proposal.sizes))
+            part = np.diff(np.clip(np.append(0, weights.cumsum()), low, high)) / (high - low)
+            away = np.exp(drawn) - (mean := part @ np.exp(drawn))
+            yield mean, 1.3 * away.T * part @ away + np.diag(np.square(0.2 * mean * proposal.sizes))
 
 
 def _most_likely(scales: _VarianceParameters, x: Array) -> tuple[float, LocalFit, Array] | None:
@@ -252,9 +251,7 @@ class WalkSampler:
         return point, float(log_likelihood)
 
     def sample(self, size: int, seed: int) -> PosteriorSample:
-        """At least `size` draws with paths. The rows cycle through `z`, so the first rows all have different free
-        values.
-        """
+        """At least `size` draws with paths. They cycle through `z`, so the first draws differ in their free values."""
         posterior, each, random = self.posterior, -(-size // len(self.z)), np.random.default_rng([seed, 6])
         with self.problem.progress.stage("paths", "paths", None):
             batches = posterior.batches(np.arange(len(self.z)))

@@ -49,9 +49,7 @@ def read_walks(given: Any, problem: Problem) -> tuple[int, ...]:
                 if system.p[k] in timing_symbols(system):
                     raise InputError(f"the time of an event depends on {member}, so it cannot change during a run.")
                 if not acts_later(system, k, problem.observed.symbols):
-                    raise InputError(
-                        f"no rate, event or observed column depends on {member}, so it cannot be estimated."
-                    )
+                    raise InputError(f"no rate, event or observed column depends on {member}. Name another parameter.")
                 places.add(k)
     if places and not 2 <= (steps := len(places) * len(knots_of(problem))) <= MAX_STEPS:
         remedy = "Add rows." if steps < 2 else "Keep the later rows with --first, or sum the days to weeks."

@@ -55,15 +55,13 @@ def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
         del rows[0]  # a title above the table
     used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
-    width = len(rows[-1][1])
+    last, width = rows[-1][0], len(rows[-1][1])
     number, names = rows[0][0], rows[0][1][: width - 1]
     if len(rows) > 1 and not any(rows[0][1][width - 1 :]) and not _all_numbers(names):
         rows[0] = number, ["", *names]  # R writes a header without the top left cell
     for number, cells in rows:
         if len(cells) != width:
-            raise InputError(
-                f"row {number} has {len(cells)} cells, and row {rows[-1][0]} has {width}. Make them agree."
-            )
+            raise InputError(f"row {number} has {len(cells)} cells, and row {last} has {width}. Make them agree.")
     return separator, rows
 
 

@@ -193,9 +193,8 @@ def _from_columns(data: Any, request: Request) -> Table:
     elif len(columns) == len(request.wanted) and hasattr(index, "dtype"):
         raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')
     sizes: dict[str, int] = {}
-    tagged = is_tag_row(
-        next(iter(cells), "") for _, cells in columns if getattr(cells, "ndim", type(cells) is list) == 1
-    )
+    first_row = (next(iter(cells), "") for _, cells in columns if getattr(cells, "ndim", type(cells) is list) == 1)
+    tagged = is_tag_row(first_row)
 
     def column(k: int) -> Column:
         title, cells = columns[k]
@@ -307,10 +306,9 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
 
 def _from_lines(source: str, lines: Sequence[str], request: Request) -> Table:
     separator, (top, header) = _find_header(lines, request)
-    rows = [
-        row for row in split_rows(lines, separator, strict=True) if row[0] > top and not NO_ROW.match(lines[row[0] - 1])
-    ]
-    return _from_rows(source, header, rows, request, separator)
+    rows = split_rows(lines, separator, strict=True)
+    body = [(number, cells) for number, cells in rows if number > top and not NO_ROW.match(lines[number - 1])]
+    return _from_rows(source, header, body, request, separator)
 
 
 def _from_rows(

@@ -22,7 +22,7 @@ def runs_across(cells: Sequence[str]) -> bool:
     tail = [cell for cell in cells[1:] if cell][-12:]
     dated = "".join("d" if _is_time(cell) else "-" for cell in tail)
     timed = "d" * _FEWEST in dated or bool(_years(cells))
-    return timed and not _is_time(cells[0]) and not any(map(_is_number, cells[:1]))
+    return timed and not _is_time(cells[0]) and not (cells[0] and readings(cells[0]))
 
 
 def _years(cells: Sequence[str]) -> list[int]:
@@ -35,10 +35,6 @@ def _years(cells: Sequence[str]) -> list[int]:
 
 def _is_time(cell: str) -> bool:
     return any(map(str.isdigit, cell)) and (is_date(cell) or year_and_week(cell) is not None and not cell.isdigit())
-
-
-def _is_number(cell: str) -> bool:
-    return bool(cell and readings(cell))
 
 
 def turned(

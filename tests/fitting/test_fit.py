@@ -53,15 +53,14 @@ def test_school_values(fit_school, examples, either_way, name, start):
 @pytest.mark.parametrize("loss", ["lognormal", "poisson", "negbin"])
 def test_likelihoods_are_those_of_scipy(fit_school, loss):
     found = fit_school(loss=loss)
-    best = optimize.minimize(
-        lambda p: minus_log_likelihood(loss, *p), [1.7, 0.5], method="Nelder-Mead", options={"xatol": 1e-6}
-    )
+    search = {"method": "Nelder-Mead", "options": {"xatol": 1e-6}}
+    best = optimize.minimize(lambda p: minus_log_likelihood(loss, *p), [1.7, 0.5], **search)
     assert list(found.estimates.values()) == pytest.approx(best.x, rel=1e-4)
     assert found.loss == pytest.approx(best.fun, abs=1e-3)
 
 
 @pytest.mark.parametrize("loss", ["squares", "lognormal", "poisson", "negbin"])
-def test_intervals_end_where_scipys_profile_crosses_the_level(fit_school, loss):
+def test_intervals_end_where_scipys_profile_crosses_the_threshold(fit_school, loss):
     found = fit_school(loss=loss)
     lowest = minus_log_likelihood(loss, **found.estimates)
     level = stats.chi2.ppf(0.95, 1) if loss == "poisson" else 14 * math.log1p(stats.f.ppf(0.95, 1, 12) / 12)
@@ -120,12 +119,8 @@ def test_several_columns_with_gaps_a_start_that_follows_and_a_reporting_rate():
     S, _, R = sir(1.8, 0.4, times, (739, 4, 20))
     data = {"t": times, "cases": -0.3 * np.diff(S), "immune": R[1:]}
     data["cases"][3] = data["immune"][0] = math.nan
-    found = fit(
-        model,
-        data,
-        observe={"cases": "rho*flow(S, I)", "immune": "R"},
-        free={"beta": None, "gamma": (0.1, 2), "I0": (0, 700), "R": (0, None), "rho": (0, 1)},
-    )
+    free = {"beta": None, "gamma": (0.1, 2), "I0": (0, 700), "R": (0, None), "rho": (0, 1)}
+    found = fit(model, data, observe={"cases": "rho*flow(S, I)", "immune": "R"}, free=free)
     assert found.estimates == pytest.approx({"beta": 1.8, "gamma": 0.4, "I0": 4, "R": 20, "rho": 0.3}, rel=1e-4)
     assert found.model.initial == pytest.approx({"S": 739, "I": 4, "R": 20}, rel=1e-4)
     assert found.fitted["cases"] == pytest.approx(-0.3 * np.diff(S), rel=1e-4)
@@ -170,8 +165,8 @@ def test_repeated_measurements_weigh_twice(fit_school):
 
 @pytest.mark.parametrize("method", ["matrix-2", "nsfd", "mprk22"])
 def test_a_fixed_scheme_recovers_the_values_behind_its_own_output(school, fit_school, method):
-    own = solve(school, (0, 14), method, h=0.4, t_eval=DAYS, parameters=SQUARES)
-    found = fit_school(data={"day": DAYS, "in_bed": own["I"]}, method=method, h=0.4, restarts=0)
+    run = solve(school, (0, 14), method, h=0.4, t_eval=DAYS, parameters=SQUARES)
+    found = fit_school(data={"day": DAYS, "in_bed": run["I"]}, method=method, h=0.4, restarts=0)
     assert found.estimates == pytest.approx(SQUARES, rel=1e-8)
     assert 0 < found.solves < 100
 

@@ -40,9 +40,8 @@ def test_a_loss_for_each_column_and_a_name_that_only_observe_uses():
     found = fit(STEADY, {"t": T, "n": COUNTS, "x": LINE}, observe=observe, free=["a", "rho"], loss=loss)
 
     def minus_log_likelihood(p):
-        return (
-            -stats.poisson.logpmf(COUNTS, p[0] * p[1]).sum() - stats.lognorm.logpdf(LINE, p[2], 0, 1 + p[0] * T).sum()
-        )
+        a, rho, sigma = p
+        return -stats.poisson.logpmf(COUNTS, a * rho).sum() - stats.lognorm.logpdf(LINE, sigma, 0, 1 + a * T).sum()
 
     best = optimize.minimize(minus_log_likelihood, [3, 2, 0.3], method="Nelder-Mead", options={"xatol": 1e-7})
     assert [*found.model.parameters.values(), found.loss] == pytest.approx([*best.x[:2], best.fun], rel=1e-4)

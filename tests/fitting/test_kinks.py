@@ -1,4 +1,4 @@
-"""Fits whose best time for a switch is the time of a row, where the loss has a corner."""
+"""Fits whose best time for a switch is the time of a row, where the loss has a kink."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def fitted(form, counts):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_the_estimates_and_intervals_are_those_of_a_search_without_slopes(form):
+def test_the_estimates_and_intervals_are_those_of_a_search_without_derivatives(form):
     counts = means(0.45, 0.15, 20).round()
     counts[19:21] += 150, -50
 

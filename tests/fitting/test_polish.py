@@ -1,4 +1,4 @@
-"""Fits whose slopes are spoilt by the solver's error at the default tolerance."""
+"""Fits whose derivatives are spoilt by the solver's error at the default tolerance."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,5 @@
 """Interval ends against refits by SciPy, and priors and samples against quadrature."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
 
 
 def chain_squares(k1, k2):
-    """Of A -> B -> C, by its exact solution. The two rates can be swapped, so each minimum has a mirror image."""
+    """The exact sum of squares of A -> B -> C. The two rates can be swapped, so each minimum has a mirror image."""
     t, y = np.loadtxt(HERE / "chain.csv", delimiter=",", skiprows=1).T
     return np.square(100 * (1 - (k2 * np.exp(-k1 * t) - k1 * np.exp(-k2 * t)) / (k2 - k1)) - y).sum()
 
@@ -98,7 +97,7 @@ def test_runs_that_disagree_are_reported():
 
 
 @pytest.mark.parametrize(
-    ("prior", "law"),
+    ("prior", "exact"),
     [
         ("lognormal(3, 0.1)", stats.lognorm(0.1, scale=3)),
         ("Normal(7, 1/2)", stats.norm(7, 0.5)),
@@ -107,18 +106,17 @@ def test_runs_that_disagree_are_reported():
         (stats.gamma(40, scale=0.1), stats.gamma(40, scale=0.1)),
     ],
 )
-def test_priors(prior, law):
+def test_priors(prior, exact):
     found = fit(STEADY, COUNTS, observe={"n": "flow(0, X)"}, free=["a"], loss="poisson", priors={"a": prior})
     a = np.linspace(1, 12, 20001)
     likelihood = stats.poisson.logpmf(COUNTS["n"][:, None], a).sum(axis=0)
-    posterior = special.softmax(likelihood + law.logpdf(a)).cumsum()
+    posterior = special.softmax(likelihood + exact.logpdf(a)).cumsum()
     assert stats.kstest(found.sample(4000)["a"], lambda x: np.interp(x, a, posterior)).statistic < 0.035
     flat = "uniform" in str(prior)
-    objective = -2 * likelihood + (np.where(law.pdf(a) > 0, 0, np.inf) if flat else special.ndtri(law.cdf(a)) ** 2)
+    objective = -2 * likelihood + (np.where(exact.pdf(a) > 0, 0, np.inf) if flat else special.ndtri(exact.cdf(a)) ** 2)
     inside = a[objective < objective.min() + 3.841]
-    assert [found.estimates["a"], *found.intervals["a"]] == pytest.approx(
-        [a[objective.argmin()], *inside[[0, -1]]], abs=3e-3
-    )
+    assert found.estimates["a"] == pytest.approx(a[objective.argmin()], abs=3e-3)
+    assert found.intervals["a"] == pytest.approx(inside[[0, -1]], abs=3e-3)
     assert found.loss == pytest.approx(-stats.poisson.logpmf(COUNTS["n"], found.estimates["a"]).sum())
 
 
@@ -169,9 +167,8 @@ def test_bands_hold_simulated_counts():
         random = np.random.default_rng(seed)
         mean = random.uniform(5, 20) * np.exp(random.uniform(0.05, 0.2) * t)
         counts = random.poisson(random.gamma(8, mean / 8))
-        with warnings.catch_warnings(action="ignore"):
-            found = fit(model, {"t": t[:14], "n": counts[:14]}, observe={"n": "X"}, free=["r", "X"], loss="negbin")
-            low, _, high = found.predict(t[14:])["n"]
+        found = fit(model, {"t": t[:14], "n": counts[:14]}, observe={"n": "X"}, free=["r", "X"], loss="negbin")
+        low, _, high = found.predict(t[14:])["n"]
         held.append((low <= counts[14:]) & (counts[14:] <= high))
     assert 0.9 <= np.mean(held) <= 0.99
 

@@ -76,17 +76,7 @@ def test_a_window_counts_from_the_row_before_and_a_fall_joins_the_next(town, tmp
 
 
 def test_troughs(nsfd):
-    words = [
-        "fit",
-        HERE / "bolus.toml",
-        HERE / "troughs.csv",
-        "--observe",
-        "conc=drug/V",
-        "--free",
-        "CL",
-        "--free",
-        "V",
-    ]
+    words = ["fit", HERE / "bolus.toml", HERE / "troughs.csv", "--observe", "conc=drug/V", "--free=CL", "--free=V"]
     assert "--before-events" in nsfd(*words).err and nsfd(*words, "--no-before-events").err == ""
     for steps in ([], ["--method", "rk4", "--h", "0.5"]):
         report = json.loads(nsfd(*words, *steps, "--before-events", "--json").out)
@@ -94,20 +84,9 @@ def test_troughs(nsfd):
 
 
 def test_a_ridge_is_open_and_its_sample_comes_with_a_warning(nsfd):
-    free = [word for name in ("beta", "gamma", "N", "I0") for word in ("--free", name)]
-    words = [
-        "--observe",
-        "deaths=flow(I,R)",
-        *free,
-        "--set",
-        "beta=3",
-        "--set",
-        "gamma=2.5",
-        "--forecast",
-        "2",
-        "--json",
-    ]
-    done = nsfd("fit", HERE / "town.toml", HERE / "ridge.csv", *words)
+    free = "--free beta --free gamma --free N --free I0"
+    words = f"--observe deaths=flow(I,R) {free} --set beta=3 --set gamma=2.5 --forecast 2 --json"
+    done = nsfd("fit", HERE / "town.toml", HERE / "ridge.csv", *words.split())
     report = json.loads(done.out)
     assert [report["intervals"][name][1] for name in ("beta", "gamma", "N")] == [None] * 3
     assert report["loss"] < 2439.75 and "cannot be trusted" in done.err
@@ -160,7 +139,7 @@ def test_an_old_workbook(tmp_path):
         read_data(path, ["n"])
 
 
-def test_a_cell_far_from_the_data_is_refused_before_the_sheet_is_set_aside(tmp_path):
+def test_a_cell_far_from_the_data_is_refused_before_memory_is_allocated(tmp_path):
     book = openpyxl.Workbook()
     book.active["XFD1048576"] = 1
     book.save(tmp_path / "far.xlsx")
@@ -233,9 +212,8 @@ def test_a_saved_model_holds_a_name_that_is_only_observed(examples, tmp_path):
 
 @pytest.mark.parametrize("codes", [("NA", "ZA"), ("E06000001", "E06000002"), ("1001", "1003")])
 def test_codes_that_stand_before_the_dates(tmp_path, codes):
-    rows = [
-        f"{code},{name},2020-03-0{d},{d + ord(name)}" for code, name in zip(codes, "ab", strict=True) for d in (1, 2)
-    ]
+    places = zip(codes, "ab", strict=True)
+    rows = [f"{code},{name},2020-03-0{d},{d + ord(name)}" for code, name in places for d in (1, 2)]
     (path := tmp_path / "d.csv").write_text("\n".join(["code,place,date,n", *rows]))
     data = read_data(path, ["n"], where={"place": "b"})
     assert (data.t.tolist(), data.values.tolist(), data.notes) == ([0, 1], [[99, 100]], [])

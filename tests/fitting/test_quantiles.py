@@ -23,9 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
 
 
 def steady(times=range(1, 13), model=STEADY, observed="flow(0, X)", **options):
-    return fit(
-        model, {"t": times, "n": COUNTS[: len(times)]}, observe={"n": observed}, free="a", loss="poisson", **options
-    )
+    data = {"t": times, "n": COUNTS[: len(times)]}
+    return fit(model, data, observe={"n": observed}, free="a", loss="poisson", **options)
 
 
 def test_the_long_table_has_the_exact_quantiles():
@@ -98,7 +97,7 @@ def test_a_backtest_has_the_scores_of_the_exact_forecasts():
         error = scale(y) - scale(forecast)
         return np.mean(error * (SHARES - (error < 0)))
 
-    exact = [score(own, scale) for scale in (np.log1p, np.array) for own in (ours, naive)]
+    exact = [score(forecast, scale) for scale in (np.log1p, np.array) for forecast in (ours, naive)]
     found = [backtest.score, backtest.naive_score, backtest.count_score, backtest.naive_count_score]
     assert found == pytest.approx(exact, rel=0.04) and backtest.coverage == pytest.approx(2 / 6)
 
@@ -141,9 +140,8 @@ def test_one_panel_goes_on_the_axes_that_are_given(fit_school):
     found, figure = fit_school(), Figure()
     a, b, c = figure.subplots(3)
     assert [found.plot(ax=a), found.plot(ax=b, outputs=["Rt"]), found.forecast(3).plot(ax=c)] == [a, b, c]
-    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes] == [
-        ("day", n) for n in ("in_bed", "Rt", "in_bed")
-    ]
+    assert [ax.get_xlabel() for ax in figure.axes] == ["day"] * 3
+    assert [ax.get_ylabel() for ax in figure.axes] == ["in_bed", "Rt", "in_bed"]
     assert b.lines[0].get_ydata() == pytest.approx(found.predict(found.t, outputs=["Rt"])["Rt"][1])
     with pytest.raises(InputError, match="this plot has 2: Rt, S"):
         found.plot(ax=a, outputs=["Rt", "S"])
@@ -172,10 +170,10 @@ def test_a_figure_that_a_notebook_has_shown_is_not_left_open_to_be_shown_again(f
 
 def test_a_backtest_of_uneven_rows_looks_no_further_than_its_span():
     found = steady([1, 2, 3, 4, 5, 6, 8, 12, 24, 48], observed="X/t").backtest(2, 2)
-    assert (found.cuts, found.observations) == ([5, 6], 2)  # t = 6 follows the one, and t = 8 the other
+    assert (found.cuts, found.observations) == ([5, 6], 2)  # t = 6 follows the first cut, and t = 8 the second
 
 
-def test_a_backtest_of_months_is_of_four_by_default(nsfd):
+def test_a_backtest_of_months_spans_four_rows_by_default(nsfd):
     words = ["--observe", "cases=flow(S,I)", "--free", "beta", "--start", "2021-12-31", "--backtest", "2", "--json"]
     found = json.loads(nsfd("fit", HERE / "months.toml", HERE / "months.csv", *words).out)["backtest"]
     assert (found["cuts"], found["observations"]) == ([90, 120], 8)

@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -22,6 +21,8 @@ TOWN, TRUTH = "town.toml --start 2021-03-01 --free beta --free gamma", {"beta": 
 WEEKS = "town.toml cdc_weeks.csv --start 2025-10-26 --free beta --observe ILITOTAL=flow(S,I)"
 STEADY = Model(["-> X : a"], initial={"X": 0}, parameters={"a": 1})
 
+pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
+
 
 @pytest.fixture
 def run(nsfd, monkeypatch):
@@ -31,10 +32,7 @@ def run(nsfd, monkeypatch):
 
 def town(data, observed="flow(S, I)", **options):
     column = [title for title in data if title != "date"][0]
-    with warnings.catch_warnings(action="ignore"):
-        return fit(
-            HERE / "town.toml", data, observe={column: observed}, free=TRUTH.keys(), start="2021-03-01", **options
-        )
+    return fit(HERE / "town.toml", data, observe={column: observed}, free=TRUTH.keys(), start="2021-03-01", **options)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +99,7 @@ def test_a_window_beside_a_flow_and_as_an_output_of_a_forecast():
     model, t = Model(["A -> : k*A"], initial={"A": 100}, parameters={"k": 1}), np.array([2.5, 3, 4.5, 7])
     left = 100 * np.exp(-0.3 * np.array([t - 2.5, t, np.append(0, t[:-1])]))
     data, observe = {"t": t, "w": left[0] - left[1], "f": left[2] - left[1]}, {"w": "flow(A, 0, 5/2)", "f": "flow(A,0)"}
-    with warnings.catch_warnings(action="ignore"):
-        found = fit(model, data, observe=observe, free=["k"])
+    found = fit(model, data, observe=observe, free=["k"])
     assert found.estimates["k"] == pytest.approx(0.3) and found.fitted["f"] == pytest.approx(data["f"])
     band = found.predict([9], outputs={"four": "flow(A, 0, 4)"})["four"]
     assert band[1, 0] == pytest.approx(100 * (np.exp(-1.5) - np.exp(-2.7)), rel=1e-5)
@@ -137,27 +134,26 @@ def test_withheld_values_have_the_likelihood_of_being_under_the_limit(loss):
 
     def minus_log_likelihood(p):
         mean, s = np.exp(p[0]) * t, np.exp(p[1])
-        law = {
+        distribution = {
             "squares": lambda: stats.norm(mean, s),
             "lognormal": lambda: stats.lognorm(s, scale=mean),
             "poisson": lambda: stats.poisson(mean),
             "negbin": lambda: stats.nbinom(s, s / (s + mean)),
         }[loss]()
-        counts = hasattr(law, "pmf")
-        return -np.where(below, law.logcdf(5 - counts), law.logpmf(y) if counts else law.logpdf(y)).sum()
+        counts = hasattr(distribution, "pmf")
+        measured = distribution.logpmf(y) if counts else distribution.logpdf(y)
+        return -np.where(below, distribution.logcdf(5 - counts), measured).sum()
 
     best = optimize.minimize(minus_log_likelihood, [1, 1], method="Nelder-Mead", options={"xatol": 1e-7})
-    with warnings.catch_warnings(action="ignore"):
-        data = {"t": t, "n": ["<5" if low else n for n, low in zip(y.tolist(), below, strict=True)]}
-        found = fit(STEADY, data, observe={"n": "X"}, free=["a"], loss=loss, priors={"a": "loguniform(1, 7)"})
-        draws = np.log(found.sample(2000)["a"])
+    data = {"t": t, "n": ["<5" if low else n for n, low in zip(y.tolist(), below, strict=True)]}
+    found = fit(STEADY, data, observe={"n": "X"}, free=["a"], loss=loss, priors={"a": "loguniform(1, 7)"})
+    draws = np.log(found.sample(2000)["a"])
     assert [found.estimates["a"], found.loss] == pytest.approx([np.exp(best.x[0]), best.fun], rel=2e-4)
     logs, scatters = np.log(7) * (np.arange(30) + 0.5) / 30, np.linspace(-2, 4.5, 30)
     if loss == "negbin":
         scatters = -2 * np.log(np.linspace(0.04, 2.4, 30))
-    weights = np.exp(
-        [[-minus_log_likelihood([a, s]) for s in scatters[:: 30 if loss == "poisson" else 1]] for a in logs]
-    )
+    scatters = scatters[:1] if loss == "poisson" else scatters
+    weights = np.exp([[-minus_log_likelihood([a, s]) for s in scatters] for a in logs])
     weights = weights.sum(axis=1) / weights.sum()
     spread = np.sqrt(weights @ np.square(logs - weights @ logs))
     assert [draws.mean(), draws.std()] == pytest.approx([weights @ logs, spread], abs=0.15 * spread)
@@ -195,7 +191,6 @@ def test_withheld_values_in_totals_sums_and_words():
         read_data({"day": [1, 2], "n": [3, "*"]}, ["n"])
 
 
-@pytest.mark.filterwarnings("ignore:.*only the period of 0.5")
 @pytest.mark.parametrize("options", [{}, {"cumulative": ["n"]}, {"first": 2.5}, {"cumulative": ["n"], "first": 2.5}])
 def test_each_experiment_counts_its_flow_from_its_own_rows(options):
     model = Model(
@@ -204,18 +199,11 @@ def test_each_experiment_counts_its_flow_from_its_own_rows(options):
     times, rows = {1: [1, 2, 3, 4], 2: [0.5, 2.2, 3.5]}, []
     for label, start in ((2, 50), (1, 10)):
         counts = -np.diff(start * np.exp(-0.3 * np.array([0, *times[label]]))) + 2
-        rows += zip(
-            [float(label)] * 4, times[label], counts.cumsum() if "cumulative" in options else counts, strict=False
-        )
+        reported = counts.cumsum() if "cumulative" in options else counts
+        rows += [(float(label), time, n) for time, n in zip(times[label], reported, strict=True)]
     table = pd.DataFrame(rows, columns=["Run", "time", "n"])
-    found = fit(
-        model,
-        table,
-        observe={"n": "flow(A[run], 0) + b"},
-        free=["k", "b"] if "first" not in options else ["k"],
-        parameters={"b": 2},
-        **options,
-    )
+    free = ["k"] if "first" in options else ["k", "b"]
+    found = fit(model, table, observe={"n": "flow(A[run], 0) + b"}, free=free, parameters={"b": 2}, **options)
     assert found.estimates["k"] == pytest.approx(0.3, rel=1e-5) and found.sigma < 1e-5
     assert list(found.predict([5])) == ["n[1]", "n[2]"]
     if not options:
@@ -225,8 +213,7 @@ def test_each_experiment_counts_its_flow_from_its_own_rows(options):
 def test_the_labels_of_one_column_share_its_scatter_and_must_be_the_models():
     table = pd.read_csv(HERE / "three_runs.csv").assign(n=np.random.default_rng(0).poisson(9, 17))
     options = {"observe": {"conc": "S", "n": "9 + S[run]/1e9"}, "free": ["V", "K"], "loss": {"n": "negbin"}}
-    with warnings.catch_warnings(action="ignore"):
-        found = fit(HERE / "three_runs.toml", table, **options)
+    found = fit(HERE / "three_runs.toml", table, **options)
     assert (list(found.sigma), list(found.dispersion)) == (["conc"], ["n"])
     assert found.estimates == pytest.approx({"V": 3, "K": 6}, rel=1e-4)
     with pytest.raises(InputError, match='row 7, column "run": unknown label of run "med".*--where'):
@@ -256,8 +243,7 @@ def test_hidden_rows_reach_the_fit_as_a_warning(tmp_path):
 def test_a_fall_from_a_first_row_that_is_left_out_speaks_against_a_running_total():
     def warned(first):
         data = {"t": range(6), "n": [first, 3, 7, 8, 12, 15]}
-        with warnings.catch_warnings(action="ignore"):
-            notes = fit(STEADY, data, observe={"n": "flow(0, X)"}, free="a", loss="poisson").warnings
+        notes = fit(STEADY, data, observe={"n": "flow(0, X)"}, free="a", loss="poisson").warnings
         return any("running total" in note for note in notes)
 
     assert warned(0) and not warned(5)
@@ -265,7 +251,7 @@ def test_a_fall_from_a_first_row_that_is_left_out_speaks_against_a_running_total
 
 @pytest.mark.parametrize(
     ("title", "zone"),
-    [*(("time", own) for own in ("UTC + 2", "(GMT+2)", "GMT+200", "+0200 EET")), ("Date Time, GMT+02:00", "")],
+    [*(("time", zone) for zone in ("UTC + 2", "(GMT+2)", "GMT+200", "+0200 EET")), ("Date Time, GMT+02:00", "")],
 )
 def test_spellings_of_an_offset(title, zone):
     data = {title: [f"2031/03/28 {hour}:00:00 {zone}" for hour in (9, 10)], "n": [1, 2]}

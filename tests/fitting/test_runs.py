@@ -8,8 +8,12 @@ from nsfd_core.fitting.observe import read_columns
 from nsfd_core.fitting.runs import choose_runs
 
 
+def counting(model, text, method="auto", h=None):
+    return choose_runs(model, read_columns(model.system, [("x", text)]).every.tallies, 0.0, method, h, None)
+
+
 def passed(model, text, times, method="auto", h=None):
-    runs = choose_runs(model, read_columns(model.system, [("x", text)]).every.tallies, 0.0, method, h, None)
+    runs = counting(model, text, method, h)
     return runs.outputs(model.values[None], np.array(times, dtype=float), rough=False)[0, -1]
 
 
@@ -45,10 +49,7 @@ def test_schemes_that_take_no_counter_converge_to_the_adaptive_count(method):
 
 
 def test_a_repeated_batch_gives_the_bits_of_single_runs(school):
-    runs, times = (
-        choose_runs(school, read_columns(school.system, [("x", "flow(S, I)")]).every.tallies, 0.0, "auto", None, None),
-        np.arange(1.0, 9),
-    )
+    runs, times = counting(school, "flow(S, I)"), np.arange(1.0, 9)
     for inputs in school.values * np.random.default_rng(0).uniform(0.5, 2, (3, 5, 6)):
         alone = [runs.outputs(row[None], times, rough=False)[0] for row in inputs]
         np.testing.assert_array_equal(runs.outputs(inputs, times, rough=False), alone)

@@ -70,11 +70,8 @@ def test_encodings(read, encoding):
 def test_other_encodings_are_named_or_asked_for(tmp_path, encoding, title):
     (path := tmp_path / "d.csv").write_bytes(f"day,{title}\r\n1,3\r\n2,8\r\n".encode(encoding))
     holds(read_data(path, [title], encoding=encoding), [1, 2], [3, 8])
-    for wrong, message in (
-        (None, "give --encoding"),
-        ("utf-32", "another --encoding"),
-        ("rot13", "unknown --encoding"),
-    ):
+    messages = {None: "give --encoding", "utf-32": "another --encoding", "rot13": "unknown --encoding"}
+    for wrong, message in messages.items():
         with pytest.raises(InputError, match=message):
             read_data(path, [title], encoding=wrong)
 

@@ -50,11 +50,11 @@ def save_ods(path, rows, merged, hidden=()):
             kind = {"valuetype": "string"} if isinstance(cell, str) else {"valuetype": "float", "value": cell}
             if cell in CODES:
                 kind = {"valuetype": "float", "value": 0, "formula": "of:=1/0"}
-            line.addElement(own := CoveredTableCell() if cell is None else TableCell(**kind, **spans.get((i, j), {})))
+            line.addElement(xml := CoveredTableCell() if cell is None else TableCell(**kind, **spans.get((i, j), {})))
             if cell is not None:
-                own.addElement(P(text=str(cell)))
-    for own in (Table(name="empty"), sheet):
-        book.spreadsheet.addElement(own)
+                xml.addElement(P(text=str(cell)))
+    for table in (Table(name="empty"), sheet):
+        book.spreadsheet.addElement(table)
     book.save(str(path))
 
 
