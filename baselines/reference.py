@@ -98,17 +98,9 @@ def _disagreement(problem: _Problem, until: float) -> float:
 
 def _lsoda(problem: _Problem, times: Array) -> Array:
     # With h0 fixed, LSODA's steps do not depend on the output times, so one check against RK45 serves any times.
-    y, info = odeint(
-        _rates(problem),
-        problem.start,
-        np.append(0.0, times),
-        tfirst=True,
-        rtol=LSODA_RTOL,
-        atol=ATOL,
-        h0=1e-15,
-        mxstep=10**7,
-        full_output=True,
-    )
+    step_control = {"rtol": LSODA_RTOL, "atol": ATOL, "h0": 1e-15, "mxstep": 10**7}
+    from_zero = np.append(0.0, times)
+    y, info = odeint(_rates(problem), problem.start, from_zero, tfirst=True, full_output=True, **step_control)
     if times[-1] > 0 and info["message"] != "Integration successful.":
         raise UntrustedReference(f"on {problem.name}, LSODA failed: {info['message']}")
     return y[1:].T

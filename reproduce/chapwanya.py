@@ -260,11 +260,7 @@ def _retired(report: Report) -> None:
     report.retire("figure7-endemic-51", "It repeated part (3.2) of Theorem 5.", "theorem5-3.2-scheme-51")
     report.retire("section3-large-step", "The paper says this in passing, and claims nothing.", "section3-large-step")
     for state in "sir":
-        report.retire(
-            f"section4-endemic-{state}",
-            "The three states now make one claim.",
-            "section4-endemic-point",
-        )
+        report.retire(f"section4-endemic-{state}", "The three states now make one claim.", "section4-endemic-point")
 
 
 if __name__ == "__main__":

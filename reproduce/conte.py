@@ -26,7 +26,7 @@ def build(report: Report) -> None:
     report.assume("Table 3 names no norm. We tried four, and say which gives each column.")
     report.assume("Scheme (16) is given no denominator of its own. We use (11).")
     report.assume("Figures 6 and 7 start close to E\\*. Ours start 1% above it; we also test other starts within 10%.")
-    report.assume("The paper's only initial value is (164.7, 0.0078, 0.0003). For Pakistan we also try five others.")
+    report.assume("The paper prints one initial state, (164.7, 0.0078, 0.0003). For Pakistan we also try five others.")
 
     report.section("The model")
     model.table_1(report)
@@ -76,15 +76,8 @@ def build(report: Report) -> None:
 
     problem, until = "the Bangladesh set", experiments.UNTIL
     methods = ["conte-10", "conte-16", "euler", "rk4", *LIBRARY_SCHEMES]
-    errors = accuracy(
-        report,
-        model.BANGLADESH,
-        until,
-        methods,
-        [2, 1, 0.5, 0.25, 0.125, 0.0625],
-        problem=problem,
-        rest=endemic_point(model.BANGLADESH),
-    )
+    steps, endemic = [2, 1, 0.5, 0.25, 0.125, 0.0625], endemic_point(model.BANGLADESH)
+    errors = accuracy(report, model.BANGLADESH, until, methods, steps, problem=problem, rest=endemic)
     experiments.abstract(report, errors)
     same_cost(report, model.BANGLADESH, until, "conte-10", h=2, problem=problem)
     _findings(report)

@@ -4,22 +4,11 @@ from __future__ import annotations
 
 from reproduce.frame.command import run_alone
 from reproduce.frame.global_stability import Problem, global_stability
-from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.gonzalez_parra_parts import cost, fitting, models, other_models, properties, rsv, stiff, whooping_cough
-from reproduce.gonzalez_parra_parts.runs import (
-    CLOSE,
-    COUGH_SETTINGS,
-    HORIZON,
-    MATRIX_SCHEMES,
-    NAMED_STARTS,
-    NAMES,
-    RAISED_B0,
-    RSV,
-    SHORT_HORIZON,
-    WHOOPING_COUGH,
-)
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES
+from reproduce.gonzalez_parra_parts.settings import HORIZON, RSV, WHOOPING_COUGH, list_assumptions
 
 _COUGH, _GAMBIA = "whooping cough from start A", "RSV in Gambia"
 
@@ -36,7 +25,7 @@ def build(report: Report) -> None:
         "the stiff runs are left open.",
     )
     _equations(report)
-    _assumptions(report)
+    list_assumptions(report)
 
     report.section("The models and the schemes")
     models.tables_1_and_2(report)
@@ -111,34 +100,6 @@ def build(report: Report) -> None:
     same_cost(report, RSV, HORIZON, "matrix-2", h=0.001, problem=_GAMBIA, name="same-cost-rsv")
     _findings(report, bias)
     _retired(report)
-
-
-def _assumptions(report: Report) -> None:
-    A, B, C = map(in_brackets, NAMED_STARTS.values())
-    report.assume(
-        f"The paper gives no initial values, so we try {len(COUGH_SETTINGS)} starts (S, I, R) for each model. Start A "
-        f"is {A}. Start B, for whooping cough, is {B}, and start C, for RSV, is {C}. Sixteen more are drawn at random "
-        "(with a fixed seed) with I from 0.0001 to 0.09, and the rest are a grid with I from 0.1 to 0.4."
-    )
-    report.assume(
-        'Section 4.2 says that "different values were taken" for the contact rate of RSV, and names neither them nor '
-        f"the region. For both regions we try the b0 of Table 2, and {', '.join(map(str, RAISED_B0))}. We stay below "
-        '700, to which b0 is "increased" for Figure 13.'
-    )
-    report.assume(
-        f"The text gives no final time for the figures. We take the shorter spans of Tables 3 and 4: {HORIZON} years "
-        f"for whooping cough, and {SHORT_HORIZON} for RSV."
-    )
-    report.assume(
-        "The paper judges runs by eye. We try two measures: the maximum error in I relative to the maximum of I, and "
-        f"the mean error relative to the mean. Up to {CLOSE:g} a run is similar to the solution, and above that it "
-        "fails."
-    )
-    report.assume(
-        "The timings, the fit and our tables of errors use start A for whooping cough, and Gambia from "
-        f"{in_brackets(RSV.y0)} for RSV."
-    )
-    report.assume("The season lasts one year, and the schemes take β(t) at the start of each step.")
 
 
 def _equations(report: Report) -> None:

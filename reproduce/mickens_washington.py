@@ -87,11 +87,8 @@ def build(report: Report) -> None:
     same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
     text = "The scheme is positive and bounded, and its total is exact, for every step."
     report.finding(text, positive, exact_total, closed, *abstract, kind="theorem")
-    report.finding(
-        "In (13), > should be ≥ when nobody is infected. The paper's conclusions stand.",
-        strict,
-        kind="misprint",
-    )
+    text = "In (13), > should be ≥ when nobody is infected. The paper's conclusions stand."
+    report.finding(text, strict, kind="misprint")
     report.finding(
         "The paper claims no accuracy and gives no parameter values. With values borrowed from González-Parra, "
         f"the scheme's observed order is {order:.1f}."
@@ -154,7 +151,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "Equation 4",
         "The total P = S + I + R obeys P′ = μ(1 − P).",
         decide(step, [equal(total(rhs), n.mu * (1 - P))], everywhere(step)),
-        note="The right sides of (1) add up to it.",
+        note="The right-hand sides of (1) add up to μ(1 − P).",
         quote="Adding Equations (1a), (1b), and (1c) gives",
     )
     report.theorem(
@@ -290,8 +287,8 @@ def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
         "Equation 13",
         "The scheme places no limit on the step.",
         ends.min() >= 0 and np.abs(ends.sum(axis=1) - 1).max() < 1e-12,
-        note=f"Solved by elimination, it stays non-negative and keeps the total up to μh = 1e9. The form (12a) is not "
-        f"for such steps: exp(3μh) overflows a double for μh > {limit:.2f}, and A there evaluates to {as_printed}.",
+        note="Solved by elimination, it stays non-negative and conserves the total up to μh = 1e9. The form (12a) is "
+        f"not for such steps: exp(3μh) overflows a double for μh > {limit:.2f}, and A there evaluates to {as_printed}.",
         computed=limit,
         quote="places no limitation on the step-size",
     )

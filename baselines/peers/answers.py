@@ -19,7 +19,7 @@ from baselines.peers.workloads import WORKLOADS
 from baselines.release import ROOT
 
 COUNTS = tuple(10**k for k in range(6))
-TIERED_SECONDS, OTHER_SECONDS = 2 * SETTLED, 0.2  # how long runs are timed; later runs are extrapolated
+TIERED_SECONDS, OTHER_SECONDS = 2 * SETTLED, 0.2  # for how long nsfd and each peer are rerun and timed
 
 
 def new_model(work: Workload, solver: str, setting: str, tolerance: float, plain: bool = False) -> tuple[Series, Array]:

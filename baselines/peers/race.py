@@ -98,7 +98,7 @@ def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> l
     with warnings.catch_warnings(action="ignore"):  # solvers warn at loose tolerances; their errors rule those out
         by_solver = [_explore(work, solver) for solver in solvers]
         for trial in 2 * [trial for result in by_solver for trial in result.trials if trial.error < 0.1]:
-            if trial.seconds / trial.scale < 0.03:  # time it again, in case the machine was busy the first time
+            if trial.seconds / trial.scale < 0.03:  # time a short run again, in case the machine was busy at first
                 trial.time(0.002)
         finalists = {trial for s in by_solver for target in TARGETS for trial in s.meeting(target)[:2]}
         for turn in range(rounds):

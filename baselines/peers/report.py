@@ -124,12 +124,11 @@ def work_precision(results: Results) -> str:
                 continue
             best = [next(iter(result.meeting(target)), None) for target in TARGETS]
             for target, trial in zip(TARGETS, best, strict=True):
-                ratio = result.seconds(target) / ours.seconds(target)
-                row += (
-                    [_digits(1e3 * trial.seconds) + " †" * (trial.scale > 1), _digits(ratio)]
-                    if trial
-                    else ["not reached", ""]
-                )
+                if trial:
+                    ratio = trial.seconds / ours.seconds(target)
+                    row += [_digits(1e3 * trial.seconds) + " †" * (trial.scale > 1), _digits(ratio)]
+                else:
+                    row += ["not reached", ""]
             smallest = min((trial.smallest for trial in best if trial), default=math.nan)
             rows.append([*row, f"{smallest:.2g}", f"{result.setup:.2f}"])
     times = [text for target in TARGETS for text in (f"ms at {_power(target)}", "Against nsfd")]
@@ -157,19 +156,15 @@ def time_to_answers(results: Results) -> str:
 def _table(rows: list[list[str]], columns: list[str]) -> str:
     headers = ["Workload", "Solver", *columns]
     rows = [row + [""] * (len(headers) - len(row)) for row in rows]
-    return tabulate(
-        rows, headers, "pipe", disable_numparse=True, colalign=["left"] * 2 + ["right"] * (len(headers) - 2)
-    )
+    return tabulate(rows, headers, "pipe", disable_numparse=True, colalign=["left", "left", *["right"] * len(columns)])
 
 
 def _verdict(work: Workload, by_solver: list[SolverResult]) -> str:
     parts = []
     for target in TARGETS:
         ratio, peer = lead(by_solver, target)
-        outcome = (
-            f"{_digits(ratio)} times as fast as" if ratio >= 1 else f"**slower**, at {_digits(ratio)} of the speed of"
-        )
-        parts.append(f"{outcome} {peer} at an error of {_power(target)}")
+        outcome = "{} times as fast as" if ratio >= 1 else "**slower**, at {} of the speed of"
+        parts.append(f"{outcome.format(_digits(ratio))} {peer} at an error of {_power(target)}")
     setup = {result.solver: result.setup for result in by_solver}
     cost = f" Its set-up takes {setup['nsfd']:.2f} s, and that of {peer} {setup[peer]:.2f} s."
     missing = [result.solver for result in by_solver if result.absent == "not installed"]

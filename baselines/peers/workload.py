@@ -54,10 +54,7 @@ class Workload:
 
     @property
     def max_steps(self) -> int:
-        """A generous limit on the steps of one run.
-
-        At loose tolerances some solvers diverge, and would run for very long.
-        """
+        """A generous limit on the steps of one run, since some solvers diverge at loose tolerances."""
         return 500 if self.varied else 20_000
 
     @property
@@ -106,6 +103,14 @@ class Workload:
 
         return on_rows if self.varied else lambda t, y: rhs(t, y, self.p[0])
 
+    def unstack(self, y: Array) -> Array:
+        """A solution of the `stacked` system, as members × states × times."""
+        return y.reshape(len(self.y0), len(self.p), -1).transpose(1, 0, 2)
+
+    def from_rows(self, runs: list[Array]) -> Array:
+        """Runs with a row for each time, as members × states × times. A row added for t = 0 is dropped."""
+        return np.array(runs)[:, -len(self.times) :].transpose(0, 2, 1)
+
     @cached_property
     def reference(self) -> Array:
         """The solution as members × states × times, from SciPy at a tolerance far below the errors compared."""
@@ -116,7 +121,7 @@ class Workload:
             options = {"method": "LSODA", "rtol": 1e-12, "jac": lambda t, y: jacobian(t, y, self.p[0])} | self.band
         start = np.repeat(self.y0, len(self.p))
         run = solve_ivp(self.stacked(), self.span, start, t_eval=self.times, atol=1e-22, **options)
-        return run.y.reshape(len(self.y0), len(self.p), -1).transpose(1, 0, 2).copy()
+        return self.unstack(run.y).copy()
 
     @cached_property
     def _peaks(self) -> Array:

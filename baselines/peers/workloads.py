@@ -72,11 +72,11 @@ def robertson() -> Workload:
 def seir_by_age() -> Workload:
     """SEIR in 16 age groups.
 
-    In its invented contact matrix, most contacts are of the same age or a generation apart.
+    In its invented contact matrix, most contacts are of the same age or a generation age_gap.
     """
     n = 16
-    apart = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
-    contacts = 0.2 + 3 * np.exp(-apart / 1.5) + np.exp(-((apart - 6.0) ** 2) / 2)
+    age_gap = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    contacts = 0.2 + 3 * np.exp(-age_gap / 1.5) + np.exp(-((age_gap - 6.0) ** 2) / 2)
     sizes = np.round(np.linspace(80_000, 35_000, n))
     mixing = np.round(contacts / sizes, 12)
 
@@ -107,10 +107,8 @@ def seir_by_age() -> Workload:
         parameters={"beta": 0.03, "sigma": 0.25, "gamma": 0.2},
         let={f"force{i}": " + ".join(f"{c!r}*I{j}" for j, c in enumerate(mixing[i].tolist())) for i in range(n)},
     )
-    times = np.arange(366.0)
-    return Workload(
-        "d", "SEIR in 16 age groups", model, times, lambda _: f, atol_ratios=(1e1, 1e-3), on_arrays=on_arrays
-    )
+    title, times = "SEIR in 16 age groups", np.arange(366.0)
+    return Workload("d", title, model, times, lambda _: f, atol_ratios=(1e1, 1e-3), on_arrays=on_arrays)
 
 
 def reaction_network() -> Workload:

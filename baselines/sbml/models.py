@@ -22,7 +22,7 @@ from nsfd_core.model.sbml.screening import screened
 
 TIMES = np.linspace(0, 100, 101)
 AGREEMENT, TIMED_AT_ERROR = 1e-3, 1e-5  # both are errors relative to each variable's peak
-_NEGLIGIBLE = 1e-12  # the least scale for an error, times the largest peak if that is below 1
+_NEGLIGIBLE = 1e-12  # a variable's peak is negligible below this fraction of min(1, the model's largest peak)
 _TOLERANCES = [10.0**-k for k in range(3, 11)]
 
 
@@ -80,10 +80,10 @@ class Pair:
         return self.by_roadrunner(atol=1e-12)
 
     def warm(self, reference: Array) -> tuple[float, float]:
-        """The seconds of a warm run of nsfd and of libRoadRunner, each at its loosest tolerance that reaches
-        TIMED_AT_ERROR.
+        """The seconds of a warm run of nsfd and of libRoadRunner.
 
-        Both are NaN if either solver does not reach that error.
+        Each runs at its loosest tolerance that reaches the error TIMED_AT_ERROR. Both times are NaN if either solver
+        does not reach that error.
         """
 
         def loosest(run: Callable[[float], Array]) -> list[float]:

@@ -54,9 +54,8 @@ def reductions(report: Report) -> None:
 
 
 def when_it_holds(report: Report) -> None:
-    low, high = (
-        {described(v): reduction_error(with_enzyme_ratio(ratio, **v)) for v in _SETTINGS} for ratio in (LITTLE, MUCH)
-    )
+    low = {described(v): reduction_error(with_enzyme_ratio(LITTLE, **v)) for v in _SETTINGS}
+    high = {described(v): reduction_error(with_enzyme_ratio(MUCH, **v)) for v in _SETTINGS}
     criterion = f"(7) is valid if it stays within {_CLOSE:.0%} of [S]0 of the system's [S]"
     report.depends(
         "equation8-low-enzyme",

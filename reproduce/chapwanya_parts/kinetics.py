@@ -116,13 +116,14 @@ def figure_2(report: Report) -> None:
 
 
 def exact_schemes(report: Report) -> None:
+    quote = "the exact schemes of the decay and M-M equations are"
     report.theorem(
         "equation23-exact",
         "Equation 23",
         "Scheme (23) is exact, and so (17) is the solution.",
         _solves_the_equation(),
         note="As a function of Δt, one step starts at u and satisfies the differential equation.",
-        quote="the exact schemes of the decay and M-M equations are",
+        quote=quote,
     )
     for equation in (22, 24, 25):
         step = StepMap(DECAY, f"chapwanya-{equation}")
@@ -132,9 +133,7 @@ def exact_schemes(report: Report) -> None:
             f"Scheme ({equation}) is exact for decay.",
             decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], ALL_PARAMETERS),
             note="One step is u·exp(−aΔt).",
-            quote="the exact schemes of the decay and M-M equations are"
-            if equation == 22
-            else "The exact scheme (22) … is equivalent to",
+            quote=quote if equation == 22 else "The exact scheme (22) … is equivalent to",
         )
 
 
@@ -239,20 +238,19 @@ def step_bounds_status(method: str) -> str:
     """
     step = StepMap(KINETICS, method)
     p, (following,) = step.names, step.updates or ()
+    region = Region(free="all", given=[p.u > 0])
 
     def squeezed(lower: Expr, value: Expr, upper: Expr) -> list[Expr]:
         return [lower <= value, value < upper, equal(*substitute([lower, value], {p.b: ZERO}))]
 
     if method == EXACT:
-        rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), Region(free="all", given=[p.u > 0]))
+        rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), region)
         return weakest([_solves_the_equation(), rates])
     before, after, claims = p.u, following, []
     if method == "chapwanya-29":  # solved for the old value, with u as the new one, (29) has no square root
         before, after = _before_29(step, p.u), p.u
         claims = [following > 0, equal(_before_29(step, following), p.u)]
-    return decide(
-        step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), Region(free="all", given=[p.u > 0])
-    )
+    return decide(step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), region)
 
 
 @functools.cache

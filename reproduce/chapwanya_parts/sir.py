@@ -60,10 +60,8 @@ def start(report: Report) -> None:
         return solve(ENDEMIC, (0, _TIMES[1]), "chapwanya-42", h=STEP, initial=initial(S0))["I"][-1] - cell
 
     fitted = brentq(residual, 0, others)
-    nearest = round(fitted)
-    rows = [
-        [S0, residual(S0) + cell, _reproduced(_infected(initial(S0)))] for S0 in (nearest - 1, nearest, nearest + 1)
-    ]
+    candidates = [round(fitted) + offset for offset in (-1, 0, 1)]
+    rows = [[S0, residual(S0) + cell, _reproduced(_infected(initial(S0)))] for S0 in candidates]
     report.table(
         "start",
         f"How we found the start. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
@@ -76,11 +74,11 @@ def start(report: Report) -> None:
 
 def table_2(report: Report) -> None:
     computed = _infected()
-    literal, overflow = _with_overflow(SUBCRITICAL)
+    overflowed, overflow = _with_overflow(SUBCRITICAL)
 
     def cause(i: int, j: int) -> dict[str, str]:
         printed = _TABLE_2[i][j]
-        only_with_overflow = rounds_to(literal[i], printed) and not rounds_to(computed[i, j], printed)
+        only_with_overflow = rounds_to(overflowed[i], printed) and not rounds_to(computed[i, j], printed)
         if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and only_with_overflow:
             return {
                 "note": f"The printed values are reproduced if x·exp(x) overflows, as it does from t = {overflow:g}, "
@@ -110,28 +108,23 @@ def table_2(report: Report) -> None:
         f"as the disease fades. Typed as printed, x·exp(x) overflows in double precision from t = {overflow:g}. "
         "If, as a further guess, the infection term is dropped from then on, every printed number is reproduced.",
         ["t", "published", "with the overflow", "without it"],
-        [
-            [t, row[-1], lost, right]
-            for t, row, lost, right in zip(_TIMES, _TABLE_2, literal, computed[:, -1], strict=True)
-        ],
+        [[t, _TABLE_2[i][-1], overflowed[i], computed[i, -1]] for i, t in enumerate(_TIMES)],
         digits=6,
     )
+    endemic, subcritical = (reference(model, _TIMES)[1] for model in SETS.values())
     report.table(
         "table2-reference",
         "The model's own I beside the schemes of Table 2. At Δt = 2 both lag well behind it.",
         ["t", *(f"{what}, {label}" for label in SETS for what in ("reference", "(42)", "(51)"))],
-        np.column_stack(
-            [_TIMES, reference(ENDEMIC, _TIMES)[1], computed[:, :2], reference(SUBCRITICAL, _TIMES)[1], computed[:, 2:]]
-        ).tolist(),
+        np.column_stack([_TIMES, endemic, computed[:, :2], subcritical, computed[:, 2:]]).tolist(),
         digits=7,
     )
 
 
 def figures_5_and_6(report: Report) -> None:
-    report.figure(
-        5, "S and I by both schemes for R0 < 1, until they level off.", *(_panel(SUBCRITICAL, state) for state in "SI")
-    )
-    report.figure(6, "R by both schemes for R0 < 1.", _panel(SUBCRITICAL, "R"))
+    S, I, R = (_panel(SUBCRITICAL, state) for state in "SIR")
+    report.figure(5, "S and I by both schemes for R0 < 1, until they level off.", S, I)
+    report.figure(6, "R by both schemes for R0 < 1.", R)
     K = SUBCRITICAL.parameters["K"]
     distances = {
         name: max(np.abs(_run(model, scheme)[:, -1] - (K, 0, 0)).max() for scheme in SCHEMES)
@@ -162,11 +155,12 @@ def figures_5_and_6(report: Report) -> None:
 
 
 def figures_7_and_8(report: Report) -> None:
-    point = dict(zip(ENDEMIC.states, endemic_point(ENDEMIC), strict=True))
+    endemic = endemic_point(ENDEMIC)
+    S, I, R = (_panel(ENDEMIC, state, value) for state, value in zip("SIR", endemic, strict=True))
     caption = "by both schemes for R0 > 1, with the endemic point in grey."
-    report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
-    report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
-    scheme, endemic = "chapwanya-42", endemic_point(ENDEMIC)  # scheme (51) is judged under Theorem 5 (3.2)
+    report.figure(7, f"S and I {caption}", S, I)
+    report.figure(8, f"R {caption}", R)
+    scheme = "chapwanya-42"  # scheme (51) is judged under Theorem 5 (3.2)
     end = final_state(ENDEMIC, scheme)
     report.depends(
         "figure7-endemic-42",
@@ -218,17 +212,17 @@ def _run(model: Model, scheme: str) -> Array:
     return solve(model, (0, UNTIL), scheme, h=STEP).y
 
 
-def _panel(model: Model, state: str, level: float | None = None) -> Panel:
-    i, t = model.states.index(state), _GRID
-    fine = np.linspace(0, UNTIL, 801)
+def _panel(model: Model, state: str, endemic: float | None = None) -> Panel:
+    """A panel of one state by both schemes and the reference solution, with a line at its `endemic` value if given."""
+    i, fine = model.states.index(state), np.linspace(0, UNTIL, 801)
     curves = [Curve(fine, reference(model, fine)[i], "reference")]
     curves += [
-        Curve(t, _run(model, scheme)[i], name, scheme, style)
+        Curve(_GRID, _run(model, scheme)[i], name, scheme, style)
         for (scheme, name), style in zip(SCHEMES.items(), ("--", "-."), strict=True)
     ]
-    if level is not None:
-        curves.append(Curve([0, UNTIL], [level, level], "endemic point", "guide"))
-    return Panel("time t", f"{state} (individuals)", curves, xlim=None if level else (0, 60))
+    if endemic is not None:
+        curves.append(Curve([0, UNTIL], [endemic, endemic], "endemic point", "guide"))
+    return Panel("time t", f"{state} (individuals)", curves, xlim=None if endemic else (0, 60))
 
 
 def _infected(initial: dict[str, float] | None = None) -> Array:

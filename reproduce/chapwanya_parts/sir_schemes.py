@@ -93,7 +93,7 @@ def _infection(step: StepMap, scheme: str) -> tuple[Expr, Expr]:
 
 
 def misprints(report: Report) -> None:
-    """Each formula is evaluated as printed, for the first step of Table 2."""
+    """Add the claims on (48) and the display before (44), each evaluated as printed for Table 2's first step."""
     a, b, (S, I, R) = ENDEMIC.parameters["a"], ENDEMIC.parameters["b"], ENDEMIC.y0
     D = 1 + b * I + b * R
     x, c = b * S / D, a * I / D

@@ -124,13 +124,8 @@ def without_diffusion(report: Report) -> None:
         note="The paper writes no scheme out. Both of ours converge to the solution of (52): the last halving of Δt "
         f"shows the orders {orders[0]:.2f} and {orders[1]:.2f}.",
     )
-    bounded = [
-        _bounded(
-            recipe(method, ENDEMIC.replace({k: v for k, v in each.items() if k != "h"}), _rough(60), each["h"], 20)
-        )
-        for method in SCHEMES
-        for each in _TRIALS
-    ]
+    trials = [(ENDEMIC.replace({k: v for k, v in each.items() if k != "h"}), each["h"]) for each in _TRIALS]
+    bounded = [_bounded(recipe(method, model, _rough(60), h, 20)) for method in SCHEMES for model, h in trials]
     report.comparison(
         "equation52-recipe-bounds",
         "Equation 52",

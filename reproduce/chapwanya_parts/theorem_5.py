@@ -106,10 +106,9 @@ class _Parts:
         )
         status: str = fixed_points(self.step).status
         if status != "fails":
-            status = self._by_stated_form(
-                list(map(equal, _at_fixed_point(self.step, self.stated_rhs), ENDEMIC.system.rhs))
-            )
-            note = f"At a fixed point its right sides are the model's. {note}"
+            rhs_at_fixed_point = _at_fixed_point(self.step, self.stated_rhs)
+            status = self._by_stated_form(list(map(equal, rhs_at_fixed_point, ENDEMIC.system.rhs)))
+            note = f"At a fixed point its right-hand sides are the model's. {note}"
         self._add("3", "has no ghost fixed points", status, note, computed=found[1])
 
     def below_threshold(self, bounded: str) -> None:
@@ -131,9 +130,8 @@ class _Parts:
             return
         S, I, _ = self.step.next
         (rate,) = at((S, p.I, p.R), ENDEMIC.system.rhs[1])
-        falls = self._by_stated_form(
-            [equal(self.stated_rhs[1], rate - (p.mu + p.gamma) * (I - p.I)), *extinction_claims(p)], p.I > 0, p.S <= p.K
-        )
+        identity = equal(self.stated_rhs[1], rate - (p.mu + p.gamma) * (I - p.I))
+        falls = self._by_stated_form([identity, *extinction_claims(p)], p.I > 0, p.S <= p.K)
         note = "For all parameters with R0 ≤ 1, I falls in every step while I > 0 and N ≤ K. Then R → 0 and S → K."
         self._add("3.1", statement, weakest([bounded, falls]), note)
 
@@ -163,6 +161,7 @@ class _Parts:
         self._add("3.2", statement, status, note)
 
     def _by_stated_form(self, claims: list[Expr], *given: Expr) -> str:
+        """The status of claims about (41) or (50), which pass to (42) or (51) once that is shown to solve it."""
         return weakest([solves_stated_form(self.scheme), decide(self.step, claims, Region(free="all", given=given))])
 
     def _add(self, part: str, statement: str, status: str, note: str, **more: float) -> None:

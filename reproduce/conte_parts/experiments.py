@@ -63,7 +63,7 @@ def table_2(report: Report) -> None:
         quote="Spectral radius … of the Jacobian matrix with respect to the equilibrium point",
     )
     report.feature(2, "the spectral radius")
-    for method in ("euler", "rk4"):
+    for method, subject in (("euler", "the explicit Euler scheme"), ("rk4", "also the RK4")):
         changes = stability_changes(StepMap(BANGLADESH, method), point.tolist(), h=(steps[0], steps[-1]))
         report.holds(
             f"section5-{method}-unstable",
@@ -73,9 +73,7 @@ def table_2(report: Report) -> None:
             computed=min(changes, default=None),
             digits=8,
             note=" ".join(f"Its spectral radius at E* crosses 1 at h = {h:.6g}." for h in changes),
-            quote={"euler": "the explicit Euler scheme is not elementary stable"}.get(
-                method, "also the RK4 is not elementary stable"
-            ),
+            quote=f"{subject} is not elementary stable",
         )
 
 
@@ -96,9 +94,8 @@ def table_3(report: Report) -> None:
         options=lambda _, j: {"assuming": f"the norm {norm_of[methods[j]]}"},
         quote="Global error at t = 2000 by the nonstandard method (16) and our NSFD method (10)",
     )
-    report.feature(
-        3, "the error as the step is halved", "The paper names no norm, and each column needs a different one."
-    )
+    remark = "The paper names no norm, and each column needs a different one."
+    report.feature(3, "the error as the step is halved", remark)
     report.table(
         "norms",
         "The errors of Table 3 in each of four norms. In any one of them the two schemes agree to three digits.",
@@ -134,14 +131,12 @@ def table_3(report: Report) -> None:
         note=f"The order between the last two rows of Table 3 is {order:.3f}.",
         quote="halving the step-size, the global error becomes two times smaller",
     )
+    denominators, norm = {"(1 − exp(−αkh))/(αk)": None, "(exp(μh) − 1)/μ": "h*exprel(mu*h)"}, norm_of["conte-16"]
     report.table(
         "denominator",
         "The error of (10) under the paper's denominator, and under the one that suits the conservation law (7).",
-        ["denominator", f"{norm_of['conte-16']} at h = 2"],
-        [
-            [name, _end_errors("conte-10", 2, phi)[norm_of["conte-16"]]]
-            for name, phi in (("(1 − exp(−αkh))/(αk)", None), ("(exp(μh) − 1)/μ", "h*exprel(mu*h)"))
-        ],
+        ["denominator", f"{norm} at h = 2"],
+        [[name, _end_errors("conte-10", 2, phi)[norm]] for name, phi in denominators.items()],
         digits=3,
     )
 
@@ -199,10 +194,7 @@ def figure_3(report: Report) -> None:
 
 def figure_5(report: Report) -> None:
     run = solve(BANGLADESH, (0, UNTIL), "conte-10", h=4)
-    right = reference(BANGLADESH, run.t)
-    errors = np.abs(run.y - right).max(axis=0)
-    growth = Panel("time t (days)", "largest error (millions)", [Curve(run.t, errors, *_label_and_style(run))])
-    report.figure(5, "Scheme (10) at h = 4.", *_state_panels(run), growth)
+    report.figure(5, "Scheme (10) at h = 4.", *_state_panels(run), _error_panel(run))
 
     def error(other: Solution) -> float:
         """The largest error in any state, as a fraction of that state's range. Figure 3 uses the same measure."""
@@ -352,16 +344,10 @@ def explosion(report: Report, figure: int, method: str, quote: str, near: bool =
     shown = Solution(run.t[: last + 1], run.y[:, : last + 1], model, method)
     origin = f", from {_NEAR}" if near else ""
     caption = f"{NAMES[method]} at h = 4{origin}, until a state is twice the size of the whole population."
-    right = reference(model, shown.t)
-    error = Curve(shown.t, np.abs(shown.y - right).max(axis=0), *_label_and_style(shown))
-    growth = Panel("time t (days)", "largest error (millions)", [error])
-    report.figure(figure, caption, *_state_panels(shown), growth)
+    report.figure(figure, caption, *_state_panels(shown), _error_panel(shown))
     negative = run.t[(run.y < 0).any(axis=0)]
-    about = (
-        f"figure{figure}-explodes",
-        f"Figure {figure}",
-        f"{NAMES[method]} explodes at h = 4{', even from near E*' * near}.",
-    )
+    statement = f"{NAMES[method]} explodes at h = 4{', even from near E*' * near}."
+    about = f"figure{figure}-explodes", f"Figure {figure}", statement
     note = f"In the figure's run the last finite value is at t = {run.t[-1]:g}."
     note += f" It is negative at t = {negative[0]:g}." if negative.size else ""
     if near:
@@ -381,6 +367,11 @@ def _state_panels(run: Solution, point: Array | None = None) -> list[Panel]:
             curves.append(Curve(run.t[[0, -1]], point[[i, i]], "E*", "guide", ":"))
         panels.append(_panel(state, curves))
     return panels
+
+
+def _error_panel(run: Solution) -> Panel:
+    errors = np.abs(run.y - reference(run.model, run.t)).max(axis=0)
+    return Panel("time t (days)", "largest error (millions)", [Curve(run.t, errors, *_label_and_style(run))])
 
 
 def _label_and_style(run: Solution) -> tuple[str, str, str]:

@@ -16,7 +16,6 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.schemes.published import Parameters
 from reproduce.frame.points import endemic_point, in_brackets, sorted_equilibria
 from reproduce.frame.report import Report
-from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import ALL_PARAMETERS, decide, quasi_positivity
 
 BANGLADESH = load_model("covid-sir")
@@ -41,9 +40,7 @@ def r0_formula(p: Parameters) -> float:
 
 
 def table_1(report: Report) -> None:
-    rows: list[list[Cell]] = [
-        [name, *(model.parameters[name] for model in SETS.values())] for name in BANGLADESH.parameters
-    ]
+    rows = [(name, PAKISTAN.parameters[name], value) for name, value in BANGLADESH.parameters.items()]
     report.table(1, "The parameters, as published.", ["parameter", *SETS], rows)
 
 

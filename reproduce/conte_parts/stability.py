@@ -131,9 +131,8 @@ def jacobian_at_endemic(report: Report) -> None:
     a1 = (p.mu * (loss + 2 * p.alpha * p.k**2 * PHI) + c0) / c1
     a2 = PHI * p.k * p.alpha * (p.S * (survival - p.beta) + PHI * p.beta * (p.k - p.b)) / divisor
     a4 = 2 * p.alpha * p.k**2 * p.mu * PHI * (-1 + p.beta - p.mu * PHI) / (c1 * (1 + loss * PHI))
-    a5 = ((p.alpha * p.beta * I * p.k * PHI) ** 2 + survival**2 - p.alpha * p.k * PHI * survival * c2) / (
-        divisor * (1 + loss * PHI)
-    )
+    a5_numerator = (p.alpha * p.beta * I * p.k * PHI) ** 2 + survival**2 - p.alpha * p.k * PHI * survival * c2
+    a5 = a5_numerator / (divisor * (1 + loss * PHI))
     a7 = 2 * p.alpha * p.gamma * p.k**2 * p.mu * PHI**2 * (p.beta - survival) / (c1 * survival * (1 + loss * PHI))
     printed = [a1, a2, ZERO, a4, a5, ZERO, a7, PHI * p.gamma / survival * a5, 1 / survival]
     ours = substitute([entry for row in step.update_jacobian for entry in row], {p.I: I})
@@ -171,8 +170,9 @@ def scheme_16(report: Report) -> None:
 
 
 def _stable_at(step: StepMap, point: Array) -> tuple[str, str]:
-    """The status of the claim that the equilibrium `point` is stable for every h, and a sentence on any proof made
-    here.
+    """The status of the claim that the equilibrium `point` is stable for every h.
+
+    Where the audit leaves the claim open, a second proof is tried. If that succeeds, a sentence on it is returned too.
     """
     status = stability(step).status
     if status == "no-counterexample":

@@ -15,7 +15,7 @@ VERDICTS = {
     "inferred": "holds once we supply a setting or a threshold that the paper omits",
     "refuted": "does not hold under the paper's own hypotheses; the note gives the right value or a counterexample",
     "undetermined": "depends on something that the paper leaves open or that our copy may have damaged, or passes "
-    "only a test that a method which the paper calls inaccurate passes too",
+    "only a test that is also passed by a method which the paper calls inaccurate",
     "measured": "depends on the machine; our timings stand beside the paper's",
 }
 _PLACES = ("Table", "Figure", "Theorem", "Proposition", "Lemma", "Corollary", "Remark", "Equation", "Section")

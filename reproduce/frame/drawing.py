@@ -88,7 +88,7 @@ def fault(figure: Figure, stored: bytes) -> str | None:
 
 
 def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
-    """The figure's labels and styles, which are compared exactly, and statistics of its data, which may be rounded."""
+    """The figure's labels and styles, to compare exactly, and statistics of its data, to compare to a tolerance."""
     words: list[Any] = [figure.columns]
     numbers = []
     for panel in figure.panels:
@@ -105,9 +105,7 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
 
 
 def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, float] | None = None) -> list[float]:
-    """The minimum, the maximum and three weighted means of the values, as an axis with this scale and limits shows
-    them.
-    """
+    """The minimum, maximum and three weighted means of the values that an axis with this scale and limits shows."""
     low, high = sorted(limits or (-_LARGEST_DRAWN, _LARGEST_DRAWN))
     seen = np.clip(np.ravel(values).astype(float), low, high)
     seen = np.log(seen[seen > 0]) if scale == "log" else seen[~np.isnan(seen)]

@@ -48,14 +48,11 @@ def tested(
     others = [c.holds for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
     confirmed = sum(others) >= max(_FEWEST_CONFIRMING, (len(others) + 1) / 2)
     support = f", under which {sum(others)} non-zero printed numbers are reproduced"
-    tested_rival = None if rival is None else Rival(rival[0], bool(rival[1]))
     words = sentences(
         assuming and f"Assuming {assuming}{support if confirmed and not all(outcomes) else ''}.",
         threshold and f"Our threshold: {threshold}.",
         note,
-        f"The same test {'also accepts' if tested_rival.passes else 'rejects'} {tested_rival.name}."
-        if tested_rival
-        else "",
+        f"The same test {'also accepts' if rival[1] else 'rejects'} {rival[0]}." if rival else "",
         any_threshold and f"No other threshold would change this: {any_threshold}.",
         damaged and f"Our copy looks damaged: {damaged}.",
     )
@@ -71,7 +68,7 @@ def tested(
         confirmed=confirmed,
         threshold=threshold,
         any_threshold=any_threshold,
-        rival=tested_rival,
+        rival=Rival(rival[0], bool(rival[1])) if rival else None,
         damaged=damaged,
         **more,
     )

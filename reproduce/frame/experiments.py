@@ -49,9 +49,7 @@ class Experiment:
 
     @property
     def best(self) -> Setting:
-        """The setting at which to draw the figures: the first of `common`, or else one in which the most statements
-        hold.
-        """
+        """The setting at which to draw the figures: the first of `common`, or else one where most statements hold."""
         if self.common:
             return self.settings[self.common[0]]
         held = {key: sum(bool(outcomes[key]) for outcomes in self._outcomes.values()) for key in self.settings}

@@ -18,7 +18,7 @@ STANDINGS = {
 
 
 class Finding(NamedTuple):
-    """One conclusion about a paper, such as an error in a proof, with all the claims whose verdicts it explains."""
+    """One cause, such as an error in a paper's proof, with all the claims whose verdicts it decides."""
 
     text: str
     claims: tuple[Claim, ...]

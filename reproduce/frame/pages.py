@@ -22,10 +22,7 @@ CARD = "card"  # the name of the table that sets a paper's schemes side by side
 
 
 def page(report: Report) -> str:
-    """The paper's README.md.
-
-    It gives the summary, tables and findings first, then the equations and runs, then the claims.
-    """
+    """The paper's README.md: the summary, tables and findings, then the equations and runs, then the claims."""
     findings, tables = by_weight(report.findings), _tables_of_results(report)
     card = [report.tables[CARD]] if CARD in report.tables else []
     parts = [

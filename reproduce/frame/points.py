@@ -23,7 +23,7 @@ resting_points = sorted_equilibria  # a paper written for an earlier release may
 
 
 def endemic_point(model: Model) -> Array:
-    """The equilibrium at which somebody is infected. The model must have exactly one."""
+    """The endemic equilibrium, at which somebody is infected. The model must have exactly one such point."""
     (point,) = (point for point in sorted_equilibria(model) if point[list(model.system.infected)].any())
     return point
 

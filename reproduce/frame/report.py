@@ -114,9 +114,8 @@ class Report:
 
     def label(self, method: PathLike) -> str:
         """The name that `scheme` gave to a method. Failing that, the method's usual name or the stem of its file."""
-        return (_STANDARD | self.names).get(str(method)) or (
-            Path(method).stem if _is_file(str(method)) else str(method)
-        )
+        fallback = Path(method).stem if _is_file(str(method)) else str(method)
+        return (_STANDARD | self.names).get(str(method)) or fallback
 
     def section(self, title: str, text: str = "") -> None:
         """Start a section of the page, with an optional first paragraph in Markdown."""
@@ -130,7 +129,7 @@ class Report:
         self.assumptions.append(text)
 
     def finding(self, text: str, *claims: Claim | str, kind: str | None = None) -> None:
-        """Record a conclusion, with the claims (or their ids) whose verdicts it explains.
+        """Record one cause, with the claims (or their ids) whose verdicts it decides.
 
         `kind` is one of KINDS. A finding without claims is listed as a comparison of ours.
         """
@@ -266,13 +265,13 @@ class Report:
             statement = f"{columns[j]} at {corner} = {rows[i]} is {text}."
             return compared(id, source, statement, text, values[i, j], **{**support, **more, **options(i, j)})
 
+        # Each cell is judged twice: first alone, and then with the other cells as evidence for the setting assumed.
         alone = {cell: judged(*cell) for cell in printed}
         claims: list[list[Claim | None]] = [[None] * len(columns) for _ in rows]
         lines: list[list[Cell]] = []
         for (i, j), first in alone.items():
-            claim = claims[i][j] = judged(
-                i, j, confirmed_by=[c for c in alone.values() if c.assuming == first.assuming]
-            )
+            same_setting = [claim for claim in alone.values() if claim.assuming == first.assuming]
+            claim = claims[i][j] = judged(i, j, confirmed_by=same_setting)
             self._enter(claim)
             lines.append([rows[i], columns[j], printed[i, j], claim.computed, claim.verdict])
         digits = min((claim.digits for claim in alone.values()), default=DIGITS)

@@ -49,7 +49,7 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
         yield "quotes words that the paper's text does not have (rule 1). Copy them as they stand."
     single = claim.assumed and len(claim.outcomes) == 1 and not claim.confirmed
     if single and (not claim.assuming or _SETTING.search(claim.assuming)):
-        yield "rests on one setting of ours (rule 2). Try several settings, with report.depends."
+        yield "is tested in only one setting of ours (rule 2). Try several settings, with report.depends."
     word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
     if word and claim.verdict == "refuted" and not claim.any_threshold:
         yield f'refutes the word "{word[0]}" (rule 3). Pass threshold=, or any_threshold= if none matters.'
@@ -99,7 +99,5 @@ def _occurs(quote: str, letters: str) -> bool:
 
 
 def _letters(text: str) -> str:
-    """Only the letters and digits of the text, since copies of one paper differ in spacing, punctuation and TeX
-    commands.
-    """
+    """Only the text's letters and digits, since copies of a paper differ in spacing, punctuation and TeX commands."""
     return re.sub(r"\\[a-zA-Z]+|[^a-zA-Z0-9]", "", text).lower()

@@ -29,7 +29,7 @@ _RULES = (
     'A slip of one symbol is listed as a misprint "in our copy", since we cannot tell where it arose. '
     "Where the copy looks damaged and the paper's other formulas do not show what was meant, the claim is "
     "undetermined.",
-    "Claims that fail for the same reason count as one finding, however many they are.",
+    "One cause is one finding: claims that fail for the same reason are counted once, however many they are.",
     "We vary all that the paper says it varied. Where several statements concern one experiment, we look for one "
     "setting in which they all hold. If there is one, their verdict is inferred, however rare that setting is.",
     "We are not lenient either. A test shows nothing if a method that the paper calls inaccurate also passes it, and "
@@ -61,7 +61,7 @@ class Scoreboard:
             "`python -m reproduce all`. **The authors have not been asked.** The findings concern our copies, which "
             "may differ from the published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
             "## Findings",
-            "A finding is one conclusion, with all the claims that it decides. The counts do not rank the papers: one "
+            "A finding is one cause, with all the claims that it decides. The counts do not rank the papers: one "
             "finding may cover several theorems and another a rounded digit.",
             markdown_table(["findings", *_COLUMNS.values()], self._counts(links)),
             *(part for paper, record in self.records.items() for part in _findings(paper, record)),

@@ -28,7 +28,7 @@ from reproduce.frame.tables import Cell, Table
 
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
 LIBRARY_SCHEMES = ("locally-exact",)  # the library's schemes that every page compares with the paper's
-RESOLVED = 1e-8  # the least error printed; the reference's error of about 1e-12 would show in a smaller one
+RESOLVED = 1e-8  # the least error printed, since the reference solution's error of 1e-12 would show in a smaller one
 _RESOLVES_ORDER = 1e-9  # for errors above this, the reference's error changes an observed order by less than 0.003
 OTHER_FIXED_POINT = "has a different fixed point"
 _MOST_OUTPUTS = 1000
@@ -85,7 +85,7 @@ def accuracy(
         resolved = [row for row in finer if row.resolved and row.status == "ok"]
         found[method] = Accuracy(list(map(_error, rows)), order_between(*resolved[-2:]) if resolved[1:] else None)
     _add_to_card(report, model, until, found, h or steps[0], rest, problem)
-    _open(report, _ACCURACY)
+    _start_once(report, _ACCURACY)
     report.table(
         name,
         f"Error on {problem}, from t = 0 to {until:g}.",
@@ -133,8 +133,9 @@ def same_cost(
     runs = [_auto(model, rtol, times, right) for rtol in _TOLERANCES]
     for rtol, (evaluations, error) in zip(_TOLERANCES, runs, strict=True):
         rows.append(["auto", f"rtol = {rtol:g}", Rough(evaluations / budget), Rough(error)])
+    # Of the runs within the budget the most accurate counts. If no run is within it, the cheapest does.
     errors["auto"] = min(runs, key=lambda run: (max(run[0], budget), run[1]))[1]
-    _open(report, _SAME_COST)
+    _start_once(report, _SAME_COST)
     report.table(
         name,
         f"On {problem}, from t = 0 to {times[-1]:g}. A cost of 1 is the {budget:,} evaluations that "
@@ -185,7 +186,7 @@ def _add_to_card(
         "These runs are ours. The error is the largest difference from a reference solution over all states and output "
         "times, relative to each state's peak. The order is observed as h falls."
     )
-    rows = [[*cells, None][: len(header)] for cells in rows]
+    rows = [[*cells, None][: len(header)] for cells in rows]  # rows of an earlier problem may lack the last column
     if any(cells[-1] is not None for cells in rows):
         caption += " The spectral radius is that of one step, at the model's stable equilibrium."
     else:
@@ -202,7 +203,7 @@ def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, f
     return run.evaluations, peak_error(run.y, right)
 
 
-def _open(report: Report, section: Section) -> None:
+def _start_once(report: Report, section: Section) -> None:
     """Start the section unless the page has it already, so that a paper's problems share one heading."""
     if section not in report.blocks:
         report.section(*section)

@@ -37,11 +37,8 @@ class Table:
         return [list(map(_text, row, digits)) for row in self.rows]
 
     def fields(self) -> list[list[str]]:
-        """The header and the rows as the CSV file has them, with any text that looks like a spreadsheet formula
-        escaped.
-        """
-        lines = (self.header, *self.texts())
-        return [list(map(as_plain_text, line)) for line in lines]
+        """The header and the rows as the CSV file has them. Text that looks like a spreadsheet formula is escaped."""
+        return [list(map(as_plain_text, line)) for line in (self.header, *self.texts())]
 
     def csv(self) -> str:
         return csv_text([self.header, *self.texts()])

@@ -18,20 +18,9 @@ from reproduce.frame.machine import best_seconds
 from reproduce.frame.report import Report, slug
 from reproduce.frame.shared import operations
 from reproduce.frame.tables import Cell, Table
-from reproduce.gonzalez_parra_parts.runs import (
-    COUGH_SETTINGS,
-    HORIZON,
-    MATRIX_SCHEMES,
-    NAMES,
-    RSV,
-    RSV_NAMED,
-    WHOOPING_COUGH,
-    Run,
-    model_of,
-    quietly,
-)
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, Run, quietly
+from reproduce.gonzalez_parra_parts.settings import COUGH_SETTINGS, HORIZON, RSV, RSV_NAMED, WHOOPING_COUGH, model_of
 
-_MODELS = {"whooping cough": WHOOPING_COUGH, "RSV": RSV}
 _SAMPLED_STEPS = 2000
 _RTOL, _ATOL = 1e-6, 1e-12
 _METHOD = (
@@ -99,7 +88,7 @@ def timing_table(report: Report, number: int) -> None:
 
 
 def less_effort(report: Report) -> None:
-    ratios = [operations(m, "rk4") / operations(m, method) for m in _MODELS.values() for method in MATRIX_SCHEMES]
+    ratios = [operations(m, "rk4") / operations(m, method) for m in (WHOOPING_COUGH, RSV) for method in MATRIX_SCHEMES]
     report.holds(
         "less-effort",
         "Abstract",

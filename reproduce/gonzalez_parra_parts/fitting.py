@@ -15,7 +15,8 @@ from reproduce.frame.machine import best_seconds
 from reproduce.frame.numbers import Rough
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell, Table
-from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, RSV, grid
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, grid
+from reproduce.gonzalez_parra_parts.settings import RSV
 
 YEARS = 5
 TIMES = grid(0.1, YEARS)[1:]

@@ -18,16 +18,8 @@ from reproduce.frame.experiments import Experiment
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import for_positive_symbols
-from reproduce.gonzalez_parra_parts.runs import (
-    PAPER_REFERENCE,
-    REGIONS,
-    RSV,
-    RSV_NAMED,
-    STARTS,
-    WHOOPING_COUGH,
-    grid,
-    model_of,
-)
+from reproduce.gonzalez_parra_parts.runs import PAPER_REFERENCE, grid
+from reproduce.gonzalez_parra_parts.settings import REGIONS, RSV, RSV_NAMED, STARTS, WHOOPING_COUGH, model_of
 
 _REFERENCE_ERROR = 1e-6
 
@@ -39,9 +31,8 @@ def tables_1_and_2(report: Report) -> None:
     rows: list[list[Cell]] = [
         [region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()
     ]
-    report.table(
-        2, "The parameters for RSV, with rates per year.", ["region", "b0", "b1", "phase", "μ", "ν", "γ"], rows
-    )
+    header = ["region", "b0", "b1", "phase", "μ", "ν", "γ"]
+    report.table(2, "The parameters for RSV, with rates per year.", header, rows)
 
 
 def matrix_form(report: Report) -> None:
@@ -61,11 +52,10 @@ def matrix_form(report: Report) -> None:
 
 
 def equation_5(report: Report) -> None:
-    changes = [
-        substitute([total(model.system.rhs)], {v.R: 1 - v.S - v.I})[0]
-        for model in (WHOOPING_COUGH, RSV)
-        for v in [_names(model)]
-    ]
+    changes = []
+    for model in (WHOOPING_COUGH, RSV):
+        S, I, R = model.system.y
+        changes += substitute([total(model.system.rhs)], {R: 1 - S - I})
     quote = "the population is assumed constant and have been normalized to unit"
     status = _all_equal(changes, [ZERO, ZERO])
     report.theorem("equation5", "Equation 5", "In both models S + I + R stays at 1.", status, quote=quote)
@@ -74,11 +64,9 @@ def equation_5(report: Report) -> None:
 def steady_states(report: Report) -> None:
     system = WHOOPING_COUGH.system
     ratio, endemic = _printed_equilibrium()
-    rates = [
-        rate
-        for point in ((ONE, ZERO, ZERO), endemic)
-        for rate in substitute(system.rhs, dict(zip(system.y, point, strict=True)))
-    ]
+    rates = []
+    for point in ((ONE, ZERO, ZERO), endemic):
+        rates += substitute(system.rhs, dict(zip(system.y, point, strict=True)))
     statement = "The equilibria of whooping cough include (1, 0, 0) and the printed endemic point."
     note = f"With Table 1 the endemic point is ({', '.join(f'{x:.10f}' for x in endemic_point())})."
     quote = "the steady state of (4) is given by the following points"
@@ -114,14 +102,12 @@ def the_reference(report: Report, experiments: Iterable[Experiment]) -> None:
     times = grid(0.025)
     models = STARTS | {name: RSV_NAMED[name] for name in ("Gambia from start C", "Valencia from start A")}
     models |= {f"the setting of {each.name}": model_of(each.best) for each in experiments}
+    errors = {name: peak_error(PAPER_REFERENCE.solve(m, times).y, reference(m, times)) for name, m in models.items()}
     report.depends(
         "reference",
         "Section 4",
         "RK4 at h = 0.0001 can stand for the true solution.",
-        {
-            name: peak_error(PAPER_REFERENCE.solve(m, times).y, reference(m, times)) < _REFERENCE_ERROR
-            for name, m in models.items()
-        },
+        {name: error < _REFERENCE_ERROR for name, error in errors.items()},
         quote="as the true solution the computational expensive 4-th order Runge-Kutta scheme",
         threshold=f"each state within {_REFERENCE_ERROR:g} of its peak from SciPy's LSODA, which RK45 checks",
         note="So it is the reference in our searches too, where it must agree with RK4 at h = 0.00025.",

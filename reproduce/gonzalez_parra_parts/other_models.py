@@ -55,6 +55,5 @@ def other_models(report: Report) -> None:
 
 def _order(model: Model, method: str) -> float:
     right = reference(model, _TIMES)
-    return float(
-        observed_orders(_STEPS, [peak_error(Run(method, h).solve(model, _TIMES).y, right) for h in _STEPS])[-1]
-    )
+    errors = [peak_error(Run(method, h).solve(model, _TIMES).y, right) for h in _STEPS]
+    return float(observed_orders(_STEPS, errors)[-1])

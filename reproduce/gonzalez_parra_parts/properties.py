@@ -16,21 +16,14 @@ from nsfd_core.analysis.stepmap import StepMap
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import (
-    COUGH_SETTINGS,
-    MATRIX_SCHEMES,
-    NAMES,
-    STARTS,
-    WHOOPING_COUGH,
-    Run,
-    model_of,
-)
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, Run
+from reproduce.gonzalez_parra_parts.settings import COUGH_SETTINGS, STARTS, WHOOPING_COUGH, model_of
 
 LARGE, USUAL = 0.01, 0.005  # the paper's large step, and that of its Figures 4 to 6
 _USED = Region(h=(0, LARGE), total=1)  # the steps that the paper uses, with S + I + R = 1 as in eq. (5)
 _ALLOWED = Region(h=(0, 1), total=1)  # the values of φ that condition (b) of the paper's Section 3 allows
 _EXTREME = (0.01, 0.99, 0)  # an (S, I, R) from which one step makes S negative in all four schemes
-_SHIFT = 0.01  # a relative change in the period of the waves above this counts as a shift
+_SHIFT = 0.01  # the epidemic's waves count as shifted if their period changes by more than this fraction
 _ANSWERS = {"proved": "yes, proved", "no-counterexample": "no counterexample found", "fails": "no"}
 
 

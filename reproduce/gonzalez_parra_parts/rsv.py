@@ -5,24 +5,9 @@ from __future__ import annotations
 import functools
 
 from reproduce.frame.experiments import Experiment, Setting
-from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
-from reproduce.gonzalez_parra_parts.runs import (
-    INFECTED_AXIS,
-    MATRIX_SCHEMES,
-    RSV_SETTINGS,
-    SHORT_HORIZON,
-    THRESHOLD_TEXT,
-    TIME_AXIS,
-    UNBOUNDED,
-    Run,
-    beats,
-    close,
-    curves,
-    error_note,
-    fail,
-    in_each_measure,
-)
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, UNBOUNDED, Run, beats, close, error_note, fail, panel
+from reproduce.gonzalez_parra_parts.settings import RSV_SETTINGS, SHORT_HORIZON, THRESHOLD_TEXT, in_each_measure
 
 RUNS = {
     7: [Run(method, 0.0001) for method in ("euler", *MATRIX_SCHEMES[1:])],
@@ -79,13 +64,9 @@ def _second_is_better(setting: Setting) -> bool:
 
 def figures(report: Report) -> None:
     for number, (first, *_, last) in RUNS.items():
-        early, late = (curves(experiment().best, (first, last), span) for span in (_FIRST_WAVE, _SEASONS))
-        report.figure(
-            number,
-            _CAPTIONS[number],
-            Panel(TIME_AXIS, INFECTED_AXIS, early, "the first wave", ylim=(0, 1.4)),
-            Panel(TIME_AXIS, INFECTED_AXIS, late, "the seasons that follow", ylim=(0.028, 0.053)),
-        )
+        early = panel(experiment().best, (first, last), _FIRST_WAVE, "the first wave", ylim=(0, 1.4))
+        late = panel(experiment().best, (first, last), _SEASONS, "the seasons that follow", ylim=(0.028, 0.053))
+        report.figure(number, _CAPTIONS[number], early, late)
 
 
 def claims(report: Report) -> None:

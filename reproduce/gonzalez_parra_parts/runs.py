@@ -1,79 +1,35 @@
-"""The paper's two problems in each setting that we try, and its schemes run on them.
-
-The paper gives no initial values, time spans or measure of error. A setting is a dictionary of our choices for them,
-with the keys "start", "years" and "error", and for RSV also "region" and "b0".
-"""
+"""Runs the paper's schemes in a setting of settings.py, measures their errors, and draws them."""
 
 from __future__ import annotations
 
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.reference import UntrustedReference, peak_error
-from nsfd_core import Model, NsfdWarning, Solution, load_model, solve
+from nsfd_core import Model, NsfdWarning, Solution, solve
 from nsfd_core.expr.numeric import Array
 from reproduce.frame.experiments import Setting
-from reproduce.frame.figures import Curve
+from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import in_brackets
-from reproduce.frame.spread import spread
+from reproduce.gonzalez_parra_parts.settings import CLOSE, HORIZON, MEASURES, model_of
 
 Span = tuple[float, float]
-Start = tuple[float, ...]
 Test = Callable[[Setting], bool]
 
-WHOOPING_COUGH, RSV = load_model("whooping-cough"), load_model("rsv")
-REGIONS = {"Gambia": RSV, "Valencia": RSV.replace({"b0": 37, "b1": 0.31, "phase": 0.9, "mu": 0.009})}
 MATRIX_SCHEMES = ("matrix-1", "matrix-2", "matrix-3", "matrix-4")
 NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method in enumerate(MATRIX_SCHEMES, 1)}
 
-HORIZON, SHORT_HORIZON = 25, 3  # years: the shorter spans of Tables 3 and 4
-MEASURES: dict[str, Callable[[Array], float]] = {"maximum": np.max, "mean": np.mean}
-CLOSE = 0.1  # our threshold: with a larger relative error a run "fails", and otherwise it is "similar"
 UNBOUNDED = 1e3  # an error or a state beyond which a run counts as blown up
-THRESHOLD_TEXT = f"a relative error in I of {CLOSE:g}"
-TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
+AXES = "t (years)", "infected share I"
 _OUTPUT_SPACING = 5e-4  # in years; every step size that we run divides this or is a multiple of it
 _POINTS_DRAWN = 5000
 _AGREEMENT = 1e-5  # RK4 at two step sizes must agree to this fraction of the peak to serve as the reference
-
-RAISED_B0 = (200, 400, 600)  # Figure 13 has b0 "increased to 700", so the earlier figures have less
-NAMED_STARTS = {"start A": (0.24, 0.007, 0.753), "start B": (0.9, 0.1, 0.0), "start C": (0.9987, 0.0012, 0.0001)}
-_FEW_INFECTED = [(v["S"], v["I"]) for v in spread({"S": (0.05, 0.9), "I": (1e-4, 0.09)}, 16)]
-_MANY_INFECTED = [(S, I) for S in (0.1, 0.3, 0.5, 0.7) for I in (0.1, 0.2, 0.4) if S + I < 1]
-_OTHERS = [(S, I, round(1 - S - I, 10)) for S, I in (*_FEW_INFECTED, *_MANY_INFECTED)]
-
-COUGH_SETTINGS: list[Setting] = [
-    {"start": y0, "years": HORIZON} for y0 in (NAMED_STARTS["start A"], NAMED_STARTS["start B"], *_OTHERS)
-]
-RSV_SETTINGS: list[Setting] = [
-    {"region": region, "b0": b0, "start": y0, "years": SHORT_HORIZON}
-    for region, model in REGIONS.items()
-    for b0 in (model.parameters["b0"], *RAISED_B0)
-    for y0 in (NAMED_STARTS["start A"], NAMED_STARTS["start C"], *_OTHERS)  # not B, as the model (6) needs R(0) > 0
-]
-
-
-def in_each_measure(settings: Sequence[Setting]) -> list[Setting]:
-    return [{**setting, "error": measure} for measure in MEASURES for setting in settings]
-
-
-def model_of(setting: Setting) -> Model:
-    return _model(setting["start"], setting.get("region"), setting.get("b0"))
-
-
-@functools.cache
-def _model(start: Start, region: str | None = None, b0: float | None = None) -> Model:
-    model = REGIONS[region] if region else WHOOPING_COUGH
-    return model.replace({"b0": b0} if b0 else None, dict(zip("SIR", start, strict=True)))
-
-
-STARTS = {name: _model(NAMED_STARTS[name]) for name in ("start A", "start B")}
-RSV_NAMED = {f"{r} from {name}": _model(NAMED_STARTS[name], r) for r in REGIONS for name in ("start A", "start C")}
 
 
 def quietly() -> warnings.catch_warnings[None]:
@@ -121,6 +77,11 @@ class Run(NamedTuple):
     def error_at(self, setting: Setting) -> float:
         return self.error(model_of(setting), setting["years"], setting["error"])
 
+    def difference_from_plain(self, setting: Setting) -> float:
+        """The relative difference in I between this run and the same run with φ = h."""
+        nonstandard, plain = (run.on(model_of(setting), setting["years"]) for run in (self, self.plain))
+        return math.inf if plain.failure else infected_error(nonstandard, plain["I"], 1, setting["error"])
+
 
 PAPER_REFERENCE = Run("rk4", 0.0001)  # what the paper takes for the true solution
 
@@ -140,17 +101,19 @@ def beats(run: Run, *others: Run) -> Test:
     return lambda setting: all(run.error_at(setting) < other.error_at(setting) for other in others)
 
 
-def curves(setting: Setting, runs: Sequence[Run], span: Span) -> list[Curve]:
-    """The curves of I over the time `span`: the reference solution, then each of the two `runs`."""
+def panel(setting: Setting, runs: tuple[Run, Run], span: Span, title: str, ylim: Span | None = None) -> Panel:
+    """A panel of I over the time `span`, with the reference solution and the two `runs`."""
     model, t = model_of(setting), grid(_OUTPUT_SPACING, setting["years"])
-    found = [Curve(t[_drawn(t, span)], _infected(model, setting["years"])[_drawn(t, span)], "reference", "reference")]
+    curves = [Curve(t[_drawn(t, span)], _infected(model, setting["years"])[_drawn(t, span)], "reference", "reference")]
     for run, style in zip(runs, ("--", "-."), strict=True):
         solution = run.on(model, setting["years"])
         # A run is cut off once it blows up, since its later values depend on the machine's rounding.
         seen = np.where(np.cumsum(abs(solution["I"]) > UNBOUNDED) == 0, solution["I"], math.nan)
         drawn = _drawn(solution.t, span)
-        found.append(Curve(solution.t[drawn], seen[drawn], str(run), run.method, style))
-    return found
+        curves.append(Curve(solution.t[drawn], seen[drawn], str(run), run.method, style))
+    if runs[0].method == runs[1].method:  # the two curves have one colour, so the first becomes a pale band
+        curves[1] = replace(curves[1], style="-", pale=True)
+    return Panel(*AXES, curves, title, ylim=ylim)
 
 
 def grid(spacing: float, until: float = HORIZON) -> Array:

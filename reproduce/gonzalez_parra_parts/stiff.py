@@ -15,20 +15,13 @@ from reproduce.frame.experiments import Experiment
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
 from reproduce.frame.spread import described
-from reproduce.gonzalez_parra_parts.runs import (
+from reproduce.gonzalez_parra_parts.runs import AXES, PAPER_REFERENCE, UNBOUNDED, Run, error_text, grid, infected_error
+from reproduce.gonzalez_parra_parts.settings import (
     CLOSE,
-    INFECTED_AXIS,
-    PAPER_REFERENCE,
     RSV_NAMED,
     RSV_SETTINGS,
     SHORT_HORIZON,
     THRESHOLD_TEXT,
-    TIME_AXIS,
-    UNBOUNDED,
-    Run,
-    error_text,
-    grid,
-    infected_error,
     model_of,
 )
 
@@ -204,4 +197,4 @@ def _panel(model: Model, runs: list[Run], style: str, until: float, title: str) 
         visible = slice(np.append(np.flatnonzero(abs(solution["I"] - 0.5) > 1), len(solution.t))[0] + 1)
         look = (run.method, style) if run.rate else ("guide", ".--")
         curves.append(Curve(solution.t[visible], solution["I"][visible], str(run), *look, noisy=until > 0.1))
-    return Panel(TIME_AXIS, INFECTED_AXIS, curves, title, ylim=(-0.2, 1.2), zero=True)
+    return Panel(*AXES, curves, title, ylim=(-0.2, 1.2), zero=True)

@@ -3,36 +3,15 @@
 from __future__ import annotations
 
 import functools
-import math
-from dataclasses import replace
 
 import numpy as np
 
 from nsfd_core import Model
 from reproduce.frame.experiments import Experiment, Setting
-from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import (
-    CLOSE,
-    COUGH_SETTINGS,
-    HORIZON,
-    INFECTED_AXIS,
-    MATRIX_SCHEMES,
-    MEASURES,
-    NAMES,
-    THRESHOLD_TEXT,
-    TIME_AXIS,
-    Run,
-    Test,
-    beats,
-    close,
-    curves,
-    error_note,
-    fail,
-    in_each_measure,
-    model_of,
-)
+from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, Run, Test, beats, close, error_note, fail, panel
+from reproduce.gonzalez_parra_parts.settings import CLOSE, COUGH_SETTINGS, THRESHOLD_TEXT, in_each_measure, model_of
 
 SMALL = [Run(method, 0.0005) for method in ("euler", *MATRIX_SCHEMES[1:])]  # Figure 1
 EULER, FOURTH = Run("euler", 0.01), Run("matrix-4", 0.01, 1)  # Figure 2
@@ -43,7 +22,7 @@ CAPTIONED = {
     6: Run("matrix-4", 0.005, 1),
 }
 _ALIKE = (3, 4, 6)  # the figures in which the paper says that the two denominators "do not differ greatly"
-_LATE, _NEAR = 500, 1e-6  # 500 years, since births restore a population that a scheme has lost at only 0.04 a year
+_LATE, _NEAR = 500, 1e-6  # so many years, since births replace what a scheme has lost at only 4% a year
 _SETTLES = f"to converge is to be within {_NEAR:g} of the endemic point at t = {_LATE}"
 _PANELS = {"the first wave": (0, 0.3), "the later waves": (1, 12)}  # years
 
@@ -108,8 +87,8 @@ def figure_2(report: Report) -> None:
         "At h = 0.01 scheme 4 converges to the endemic point where Euler does not.",
         {name: converges(FOURTH, model) and not converges(EULER, model) for name, model in models.items()},
         quote="Thus, a first advantage of the NSFD is obtained",
-        note="Scheme 1 with φ = h is Euler, and the paper's Figure 3 has it converge at this step. So no one start "
-        "supports both figures. Judged by the error instead, scheme 4 is the nearer to the solution in "
+        note="Scheme 1 with φ = h is Euler, and the paper's Figure 3 has it converge at this step. So no single "
+        "start supports both figures. Judged by the error instead, scheme 4 is the nearer to the solution in "
         f"{sum(nearer)} of {len(nearer)} settings. At the setting of our figures its error is "
         f"{FOURTH.error_at(at):.3g}, and Euler's is {EULER.error_at(at):.3g}.",
     )
@@ -140,7 +119,7 @@ def figures_3_to_6(report: Report) -> None:
                 quote="obtained using nontraditional derivative do not differ greatly from the ones of the left hand "
                 "side",
                 threshold=f"a relative difference in I of {CLOSE:g}",
-                note=f"Here φ/h = {run.phi_over_h:.4f}, and the difference is {_difference(run, at):.2g}.",
+                note=f"Here φ/h = {run.phi_over_h:.4f}, and the difference is {run.difference_from_plain(at):.2g}.",
             )
     report.depends(
         "figure5-improves",
@@ -171,23 +150,9 @@ def _both_converge(run: Run, setting: Setting) -> bool:
 
 
 def _alike(run: Run, setting: Setting) -> bool:
-    return _difference(run, setting) <= CLOSE
-
-
-def _difference(run: Run, setting: Setting) -> float:
-    """The relative difference in I between the run with the denominator (9) and the same run with φ = h."""
-    first, second = (each.on(model_of(setting), HORIZON) for each in (run, run.plain))
-    measure = MEASURES[setting["error"]]
-    return (
-        math.inf if first.failure or second.failure else measure(abs(first["I"] - second["I"])) / measure(second["I"])
-    )
+    return run.difference_from_plain(setting) <= CLOSE
 
 
 def _figure(report: Report, number: int, caption: str, first: Run, second: Run) -> None:
-    panels = []
-    for title, span in _PANELS.items():
-        right, one, other = curves(experiment().best, (first, second), span)
-        if first.method == second.method:
-            one = replace(one, style="-", pale=True)
-        panels.append(Panel(TIME_AXIS, INFECTED_AXIS, [right, one, other], title))
+    panels = [panel(experiment().best, (first, second), span, title) for title, span in _PANELS.items()]
     report.figure(number, caption, *panels)

@@ -21,7 +21,7 @@ from reproduce.frame.theorems import ALL_PARAMETERS, decide
 DISEASE_FREE = (0.0, 1.0, 0.0, 0.0, 0.0)
 _RANGES = {"R0": (1.1, 30), "d": (2e-5, 1e-2), "delta": (2e-3, 0.5), "epsilon": (0.02, 1), "gamma": (0.02, 1)}
 _SETS = 100
-_RADIUS_AXIS = (0.999, 1.003)  # the slowest rate is d, so the radius stays close to 1
+_RADIUS_AXIS = (0.999, 1.003)  # the spectral radius stays close to 1, because the death rate d is so small
 _FRACTIONS_OF_BOUND = (0.25, 0.5, 0.75, 1.0)  # the bound is 1/Q, which the paper's φ tends to as h grows
 
 
@@ -35,9 +35,8 @@ def necessity(report: Report, model: Model) -> str:
         3: 1 - (p.gamma + births) * H,
     }
     updates = step.in_h(step.updates or ())
-    status = decide(
-        step, [equal(_at_corner(step, k, updates[k]), value) for k, value in expected.items()], ALL_PARAMETERS
-    )
+    claims = [equal(_at_corner(step, k, updates[k]), value) for k, value in expected.items()]
+    status = decide(step, claims, ALL_PARAMETERS)
     sizes = np.arange(1, 300) / 10
     runs = (solve(model, (0, 200 * phi), "khalsaraei", h=phi, denominator="h", on_failure="keep") for phi in sizes)
     first = next(phi for phi, run in zip(sizes, runs, strict=True) if run.y.min() < 0)
@@ -77,11 +76,9 @@ def stability(report: Report, model: Model) -> str:
     )
     cases = [_endemic(model, values) for values in spread(_RANGES, _SETS)]
     unstable = [m for m, point in cases if max(_radii(m, point, np.divide(_FRACTIONS_OF_BOUND, _fastest_rate(m)))) >= 1]
-    example = (
-        f" It is not for {described({k: float(f'{v:.3g}') for k, v in unstable[0].parameters.items()})}."
-        if unstable
-        else ""
-    )
+    example = ""
+    if unstable:
+        example = f" It is not for {described({k: float(f'{v:.3g}') for k, v in unstable[0].parameters.items()})}."
     report.comparison(
         "stable-endemic",
         "Section 5",
@@ -96,9 +93,8 @@ def stability(report: Report, model: Model) -> str:
     ]
     caption = "The spectral radius at the disease-free point, without the eigenvalue 1 that the conserved total adds."
     report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves, ylim=_RADIUS_AXIS))
-    return "within that bound the disease-free point is " + (
-        "not always stable" if status == "fails" else "stable if R0 < 1"
-    )
+    answer = "not always stable" if status == "fails" else "stable if R0 < 1"
+    return f"within that bound the disease-free point is {answer}"
 
 
 def stability_limit(model: Model) -> float:
@@ -139,7 +135,7 @@ def _r0(model: Model) -> float:
 def _radii(model: Model, point: ArrayLike, sizes: Array) -> Array:
     step = _any_phi(model)
     if not is_fixed_point(step, point, sizes[-1]):
-        raise ArithmeticError(f"the point is no equilibrium for {described(model.parameters)}")
+        raise ArithmeticError(f"the point is not a fixed point of the scheme for {described(model.parameters)}")
     return radius(step, point, sizes)
 
 

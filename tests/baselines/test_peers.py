@@ -76,7 +76,7 @@ def test_the_references_agree_with_other_sources():
     assert work.error(work.reference * 1.01) == pytest.approx(0.01) and work.error(np.nan * work.reference) == np.inf
 
 
-def test_a_later_compile_is_a_wait_but_slow_runs_and_jitter_are_not():
+def test_a_late_compile_is_told_from_slow_runs_and_jitter():
     series = Series([0.05, *[0.01] * 20, 0.4, *[0.001] * 10, 0.004, *[0.001] * 68], build_seconds=0.02)
     assert series.compiling_calls == {0: 0.05, 21: 0.4} and series.warm == 0.001
     assert series.setup == pytest.approx(0.02 + 0.049 + 0.399)
@@ -87,7 +87,7 @@ def test_a_later_compile_is_a_wait_but_slow_runs_and_jitter_are_not():
     assert sampled.total(1) == pytest.approx(21) and not sampled.measured(1)
 
 
-def test_waits_do_not_count_towards_settling(monkeypatch):
+def test_compiling_calls_do_not_count_towards_settling(monkeypatch):
     calls = iter([0.25, 8.0, *[0.125] * 100])
     monkeypatch.setattr(timing, "timed", lambda job: (None, next(calls)))
     assert timing.settle(lambda: None, 1.5) == [0.25, 8.0, *[0.125] * 12]

@@ -42,19 +42,18 @@ def test_michaelis_menten_follows_lambert_w():
     assert reference(load_model("michaelis-menten"), times)[0] == pytest.approx(exact, rel=1e-10, abs=0)
 
 
-def test_the_total_of_rsv_follows_its_law():
+def test_the_total_of_rsv_follows_its_closed_form():
     model = load_model("rsv").replace({"mu": 0.3}, {"S": 0.3})
     assert reference(model, [5]).sum() == pytest.approx(1 + (0.3012 - 1) * math.exp(-1.5), rel=1e-11)
 
 
 def test_values_known_to_sixty_digits():
-    assert reference(load_model("covid-sir"), 2000)[:, 0] == pytest.approx(
-        [1.927598291286, 0.008266969140, 1.377796758799], abs=1e-11
-    )
+    right = [1.927598291286, 0.008266969140, 1.377796758799]
+    assert reference(load_model("covid-sir"), 2000)[:, 0] == pytest.approx(right, abs=1e-11)
     assert reference(load_model("mm-sir"), 20)[1, 0] == pytest.approx(276.334585, abs=5e-7)
 
 
-def test_the_start_alone():
+def test_the_solution_at_time_0_is_the_initial_value():
     assert reference(load_model("mseir"), [0])[:, 0].tolist() == [0.05, 0.87, 0.03, 0.05, 0]
 
 

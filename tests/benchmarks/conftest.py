@@ -1,10 +1,11 @@
-"""Speed is judged by ratios of times within one run.
-
-The functions compared take turns, and each one's best time counts.
-"""
+"""Speed is judged by ratios of times within one run. The functions compared take turns, and their best times count."""
 
 import functools
 import math
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 from tabulate import tabulate
 
+from baselines.release import ROOT
 from nsfd_core import solve, sweep
 from nsfd_core.compiler.tiers import forced
 
@@ -24,11 +26,10 @@ class Race:
         self.seconds, self.results = {}, {}
 
     def run(self, entrants, repeats=7, clock=time.process_time, warm_up=True):
-        """Call the named functions in turn, and return the best time of each in seconds. A test can call this only
-        once.
+        """Call the named functions in turn, and return the best time of each in seconds.
 
-        `repeats` may map names to counts, so that a slow function runs less often. pytest-benchmark's table shows only
-        the first function; the others run between its rounds.
+        A test can call this only once. `repeats` may map names to counts, so that a slow function runs less often.
+        pytest-benchmark's table shows only the first function; the others run between its rounds.
         """
         counts = repeats if isinstance(repeats, dict) else dict.fromkeys(entrants, repeats)
         first, *others = entrants
@@ -53,16 +54,26 @@ class Race:
         self.benchmark.extra_info["best seconds"] = self.seconds
         return self.seconds
 
+    def once(self, job, clock=time.process_time):
+        """Time a single call of the job, and return its result."""
+        self.run({"once": job}, repeats=1, clock=clock, warm_up=False)
+        return self.results["once"]
+
+    @staticmethod
+    def peak_memory(job):
+        """The most bytes that the job holds at once. tracemalloc sees all, as the compiled loops allocate nothing."""
+        tracemalloc.start()
+        try:
+            job()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
     def ten_times_the_span(self, model, method, h, end):
         """Check that a run ten times as long takes at most 12 times the time, and about the same memory."""
         runs = {t: functools.partial(solve, model, (0, t), method, h=h, t_eval=[t]) for t in (end, 10 * end)}
         with forced("optimised"):
-            seconds, peaks = self.run(runs), []
-            for run in runs.values():
-                tracemalloc.start()
-                run()
-                peaks.append(tracemalloc.get_traced_memory()[1])
-                tracemalloc.stop()
+            seconds, peaks = self.run(runs), [self.peak_memory(run) for run in runs.values()]
         self.ratio("time", seconds[10 * end] / seconds[end], at_most=12)
         self.ratio("memory", peaks[1] / peaks[0], at_most=1.5)
 
@@ -92,6 +103,25 @@ class Race:
 @pytest.fixture
 def race(benchmark, request):
     return Race(benchmark, request.node)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """python(*words) runs a new Python process and returns its output. With `cold`, nsfd's cache is empty."""
+
+    def run(*words, cold=False, cwd=None):
+        env = os.environ | {"PYTHONPATH": str(ROOT)}
+        if cold:
+            env["NSFD_CACHE_DIR"] = tempfile.mkdtemp(dir=tmp_path)
+        return subprocess.run([sys.executable, *words], cwd=cwd, env=env, check=True, capture_output=True).stdout
+
+    return run
+
+
+@pytest.fixture
+def command(python):
+    """command(*words) runs the command `nsfd` in a new process. It takes the keywords of the fixture `python`."""
+    return functools.partial(python, "-m", "nsfd_core.cli")
 
 
 @pytest.hookimpl(wrapper=True)

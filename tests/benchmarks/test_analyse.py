@@ -1,8 +1,6 @@
 """What an analysis costs: against the model's size, and with a hundred values of a parameter."""
 
 import gc
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -44,34 +42,28 @@ def analysed(shape, size):
     return analyse(model).as_dict()
 
 
-def peak_memory(shape, size):
+def peak_memory(python, shape, size):
     """The peak memory of a new process, as it reports it. Its rusage would include the test process's peak."""
     job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})\n"
     job += f"print(open({str(STATUS)!r}).read().split('VmHWM:')[1].split()[0])"
-    return int(subprocess.run([sys.executable, "-c", job], check=True, capture_output=True).stdout)
+    return int(python("-c", job))
 
 
 @pytest.mark.parametrize("shape", [closed, fed, both_ways, epidemic])
-def test_a_chain_ten_times_as_long(race, shape):
+def test_a_chain_ten_times_as_long(race, python, shape):
     seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 1, warm_up=[200])
     assert len(race.results[2000]["equilibria"]) == len(race.results[200]["equilibria"]) == 1 + (shape is epidemic)
     race.ratio("time, 2000 / 200", seconds[2000] / seconds[200], at_most=12)
     if STATUS.exists():
-        race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
+        race.ratio("memory, 2000 / 200", peak_memory(python, shape, 2000) / peak_memory(python, shape, 200), at_most=12)
 
 
 @pytest.mark.parametrize(("path", "vary"), [(TB, ("beta", 6, 10)), (ROSENZWEIG, ("c", 0.1, 2))], ids=["tb", "prey"])
-def test_a_hundred_values(race, path, vary):
+def test_a_hundred_values(race, command, path, vary):
     parameter, low, high = vary
-
-    def command(*words):
-        subprocess.run(
-            [sys.executable, "-m", "nsfd_core.cli", "analyse", path, *words], check=True, capture_output=True
-        )
-
     entrants = {
-        "command, varied": lambda: command("--vary", f"{parameter}={low}:{high}:100"),
-        "command": command,
+        "command, varied": lambda: command("analyse", path, "--vary", f"{parameter}={low}:{high}:100"),
+        "command": lambda: command("analyse", path),
         "function, varied": lambda: analyse(path, vary={parameter: (low, high, 100)}).as_dict(),
         "function": lambda: analyse(path).as_dict(),
     }

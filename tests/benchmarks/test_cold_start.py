@@ -1,9 +1,5 @@
 """The whole `nsfd solve` process on a model never seen before, beside a SciPy script."""
 
-import itertools
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -32,17 +28,11 @@ for t, y in zip(s.t, s.y.T):
 """
 
 
-def test_cold_solve(race, tmp_path):
+def test_cold_solve(race, python, command, tmp_path):
     (tmp_path / "seirs.toml").write_text(MODEL)
-    caches = (str(tmp_path / f"cache{k}") for k in itertools.count())
-
-    def last_row(*words):
-        env = os.environ | {"NSFD_CACHE_DIR": next(caches)}
-        out = subprocess.run([sys.executable, *words], env=env, capture_output=True, text=True, check=True).stdout
-        return np.array(out.splitlines()[-1].split(","), dtype=float)
-
-    command = ("-m", "nsfd_core.cli", "solve", tmp_path / "seirs.toml", "--until", "365", "--every", "1")
-    entrants = {"nsfd": lambda: last_row(*command), "scipy": lambda: last_row("-c", SCRIPT)}
+    words = "solve", tmp_path / "seirs.toml", "--until", "365", "--every", "1"
+    entrants = {"nsfd": lambda: command(*words, cold=True), "scipy": lambda: python("-c", SCRIPT)}
     seconds = race.run(entrants, repeats=5, clock=time.perf_counter)
-    np.testing.assert_allclose(race.results["nsfd"], race.results["scipy"], rtol=1e-4)
+    last_rows = [np.loadtxt(race.results[name].splitlines()[-1:], delimiter=",") for name in entrants]
+    np.testing.assert_allclose(*last_rows, rtol=1e-4)
     race.ratio("nsfd solve / SciPy script", seconds["nsfd"] / seconds["scipy"], at_most=1)

@@ -1,9 +1,6 @@
 """Mackey and Glass's equation: beside jitcdde and ddeint at equal error, and how the cost grows with the span."""
 
 import functools
-import os
-import subprocess
-import sys
 import time
 import warnings
 
@@ -48,9 +45,8 @@ def by_ddeint(times, refinement):
         return 0.2 * past(t - 17) / (1 + past(t - 17) ** 10) - 0.1 * past(t)
 
     fine = np.linspace(0, END, refinement * 300 + 1)
-    return np.ravel([np.ravel(value)[0] for value in ddeint(rate, lambda t: 1.2, fine)])[
-        fine.searchsorted(times - 1e-9)
-    ]
+    y = np.array([np.ravel(value)[0] for value in ddeint(rate, lambda t: 1.2, fine)])
+    return y[fine.searchsorted(times - 1e-9)]
 
 
 def cheapest(run, settings, right, target):
@@ -86,16 +82,12 @@ def test_beside_ddeint(blood, race):
     race.ratio("ddeint / nsfd at 0.03", seconds["ddeint"] / seconds["nsfd"], at_least=2)
 
 
-def test_the_first_answer(examples, race, tmp_path_factory):
+def test_the_first_answer(examples, race, python):
     """Each solver runs in a new process, and nsfd has an empty cache."""
     pytest.importorskip("jitcdde")
-
-    def run(source):
-        cache = {"NSFD_CACHE_DIR": str(tmp_path_factory.mktemp("cache"))}
-        subprocess.run([sys.executable, "-c", source], env=os.environ | cache, check=True, capture_output=True)
-
     ours = f"import nsfd_core; nsfd_core.solve({str(examples / 'mackey_glass.toml')!r}, (0, {END}))"
-    entrants = {"nsfd": lambda: run(ours), "jitcdde": lambda: run(JITCDDE + f"run([{END}], 1e-6)")}
+    theirs = JITCDDE + f"run([{END}], 1e-6)"
+    entrants = {"nsfd": lambda: python("-c", ours, cold=True), "jitcdde": lambda: python("-c", theirs)}
     seconds = race.run(entrants, 5, time.perf_counter)
     race.ratio("nsfd (s)", seconds["nsfd"])
     race.ratio("jitcdde / nsfd", seconds["jitcdde"] / seconds["nsfd"], at_least=1)

@@ -30,19 +30,19 @@ def diffusion(size):
 
 def tables(shape, size, form):
     flows, lets = shape(size)
-    sides = {state: "0" for flow in flows for state in flow[:2]}
+    equations = {state: "0" for flow in flows for state in flow[:2]}
     for source, target, rate in flows:
-        sides[source] += f" - {rate}"
-        sides[target] += f" + {rate}"
-    written = {"flows": ["{} -> {} : {}".format(*flow) for flow in flows], "equations": sides}
-    return {form: written[form], "let": lets, "parameters": {"k": 0.3}, "initial": dict.fromkeys(sides, 1.0)}
+        equations[source] += f" - {rate}"
+        equations[target] += f" + {rate}"
+    written = {"flows": ["{} -> {} : {}".format(*flow) for flow in flows], "equations": equations}
+    return {form: written[form], "let": lets, "parameters": {"k": 0.3}, "initial": dict.fromkeys(equations, 1.0)}
 
 
 STAGES = {
     "Model": lambda model: model,
     "conserved": lambda model: model.system.conserved,
-    "flows and overdrafts": lambda model: model.system.empty_source_flows,
-    "laws": lambda model: model.system.invariants,
+    "flows from empty sources": lambda model: model.system.empty_source_flows,
+    "invariants": lambda model: model.system.invariants,
     "nsfd step": lambda model: SCHEMES["nsfd"].step(model.system),
 }
 DERIVE = {

@@ -38,9 +38,8 @@ def covered(loss, seed):
 
 @pytest.mark.parametrize("loss", ["poisson", "negbin"])
 def test_coverage(race, loss):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", NsfdWarning)
-        race.run({loss: lambda: [covered(loss, seed) for seed in range(OUTBREAKS)]}, repeats=1, warm_up=False)
-    for name in race.results[loss][0]:
-        share = sum(hits[name] for hits in race.results[loss]) / OUTBREAKS
+    with warnings.catch_warnings(action="error", category=NsfdWarning):
+        outbreaks = race.once(lambda: [covered(loss, seed) for seed in range(OUTBREAKS)])
+    for name in outbreaks[0]:
+        share = sum(hits[name] for hits in outbreaks) / OUTBREAKS
         race.ratio(f"share of intervals that hold {name}", share, at_least=0.9, at_most=0.99)

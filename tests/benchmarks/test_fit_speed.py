@@ -1,9 +1,6 @@
 """The fit of the school data, beside SciPy's least_squares over solve_ivp."""
 
 import json
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -78,17 +75,14 @@ def test_warm(race, examples):
         race.ratio(f"SciPy ({peer}) / one of 20 fits in a row", 20 * best[peer] / best["20 fits in a row"])
 
 
-def test_cold(race, examples, tmp_path):
-    def process(*words):
-        cache = tmp_path / os.urandom(4).hex()
-        environment = os.environ | {"NSFD_CACHE_DIR": str(cache), "PYTHONPATH": str(examples.parent)}
-        done = subprocess.run([sys.executable, *words], cwd=examples, env=environment, capture_output=True, check=True)
-        return json.loads(done.stdout)
-
-    command = "-m nsfd_core.cli fit school.toml school.csv --observe in_bed=I --free beta --free gamma --json"
-    entrants = {"nsfd fit": lambda: process(*command.split()), "script": lambda: process("-c", SCRIPT)}
+def test_cold(race, python, command, examples):
+    words = "fit school.toml school.csv --observe in_bed=I --free beta --free gamma --json"
+    entrants = {
+        "nsfd fit": lambda: command(*words.split(), cold=True, cwd=examples),
+        "script": lambda: python("-c", SCRIPT, cwd=examples),
+    }
     best = race.run(entrants, clock=time.perf_counter)
-    report = race.results["nsfd fit"]
+    report = json.loads(race.results["nsfd fit"])
     assert [*report["estimates"].values(), report["loss"]] == pytest.approx(RIGHT, rel=DIGITS)
-    assert race.results["script"] == pytest.approx(RIGHT, rel=DIGITS)
+    assert json.loads(race.results["script"]) == pytest.approx(RIGHT, rel=DIGITS)
     race.ratio("cold nsfd fit, with all intervals / SciPy script", best["nsfd fit"] / best["script"], at_most=2)

@@ -1,7 +1,6 @@
 """The fixed-step engine, through `solve`, on the workloads of González-Parra's Tables 3 and 4."""
 
 import functools
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -48,16 +47,6 @@ def test_against_loops(race, name, end, h, scheme):
         race.ratio(f"solve / numba{output}", best[f"solve{output}"] / best[f"numba{output}"], at_most=1.5)
 
 
-def peak_memory(run):
-    """The loops allocate nothing, so NumPy's arrays, which tracemalloc sees, are all that a run holds."""
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("scheme", ["euler", "matrix-4", "rk4"])
 def test_ten_times_the_steps(race, scheme):
     model, times = warmed("rsv", scheme), np.linspace(0, 25, 1001)
@@ -68,4 +57,4 @@ def test_ten_times_the_steps(race, scheme):
     best = race.run({"1": run(1e-4), "10": run(1e-5), "1, all": run(1e-4, None), "10, all": run(1e-5, None)}, 15)
     race.ratio("time, t_eval", best["10"] / best["1"], at_least=8, at_most=12)
     race.ratio("time, every step", best["10, all"] / best["1, all"], at_least=8, at_most=12)
-    race.ratio("memory, t_eval", peak_memory(run(1e-5)) / peak_memory(run(1e-4)), at_most=1.01)
+    race.ratio("memory, t_eval", race.peak_memory(run(1e-5)) / race.peak_memory(run(1e-4)), at_most=1.01)

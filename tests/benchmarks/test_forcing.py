@@ -31,11 +31,11 @@ def test_a_new_amplitude_among_thirty_bumps(race):
     amplitudes = AMPLITUDES.copy()
     amplitudes[7], y = race.results["new"][-1]
 
-    def slope(t, y):
+    def rhs(t, y):
         infections = amplitudes @ np.exp(-(((t - CENTRES) / 5) ** 2)) * y[0] * y[1]
         return [0.01 * y[2] - infections, infections - 0.1 * y[1], 0.1 * y[1] - 0.01 * y[2]]
 
-    right = solve_ivp(slope, (0, 365), [0.99, 0.01, 0], "DOP853", TIMES, rtol=1e-10, atol=1e-14).y
+    right = solve_ivp(rhs, (0, 365), [0.99, 0.01, 0], "DOP853", TIMES, rtol=1e-10, atol=1e-14).y
     np.testing.assert_allclose(y, right, rtol=1e-4)
     race.ratio("repeated solve (ms)", 1e2 * best["same"])
     race.ratio("new amplitude / repeated solve", best["new"] / best["same"], at_most=2)

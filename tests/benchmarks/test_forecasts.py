@@ -45,7 +45,7 @@ def test_coverage_four_weeks_ahead(race, loss):
     flows, values = ["S -> I : beta*S*I/1e5", "I -> R : 0.2*I"], {"beta": 0.4, "I0": 5}
     model = Model(flows, initial={"S": "1e5 - I0", "I": "I0", "R": 0}, parameters=values)
 
-    def held(seed):
+    def covered(seed):
         random, days = np.random.default_rng(seed), np.arange(200.0)
         beta, I0 = random.uniform(0.3, 0.5), random.uniform(5, 20)
         mean = -0.4 * np.diff(odeint(sir, [1e5 - I0, I0], days, (beta, 0.2, 1e5), rtol=1e-11)[:, 0])
@@ -57,9 +57,9 @@ def test_coverage_four_weeks_ahead(race, loss):
         return (low <= counts[cut:]) & (counts[cut:] <= high)
 
     with warnings.catch_warnings(action="ignore"):
-        race.run({loss: lambda: np.array([held(seed) for seed in range(200)])}, repeats=1, warm_up=False)
-    race.ratio("share held, days 1 to 28", race.results[loss].mean(), at_least=0.9, at_most=0.99)
-    race.ratio("share held, day 28", race.results[loss][:, -1].mean(), at_least=0.9, at_most=0.99)
+        in_band = race.once(lambda: np.array([covered(seed) for seed in range(200)]))
+    race.ratio("share held, days 1 to 28", in_band.mean(), at_least=0.9, at_most=0.99)
+    race.ratio("share held, day 28", in_band[:, -1].mean(), at_least=0.9, at_most=0.99)
 
 
 def fortnights(x):

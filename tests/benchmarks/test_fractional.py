@@ -2,9 +2,6 @@
 
 import functools
 import itertools
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -87,9 +84,7 @@ def test_a_sweep_of_orders(sir, race):
     race.sweep_against_loop(sir, END, "alpha", np.linspace(0.3, 0.99, 256))
 
 
-def test_the_first_answer(examples, race, tmp_path):
-    command = [sys.executable, "-m", "nsfd_core.cli", "solve", examples / "fractional_sir.toml", "--until", "100"]
-    cold = functools.partial(
-        subprocess.run, command, env=os.environ | {"NSFD_CACHE_DIR": str(tmp_path)}, check=True, capture_output=True
-    )
-    race.ratio("with an empty cache (s)", race.run({"cold": cold}, 1, time.perf_counter, False)["cold"])
+def test_the_first_answer(examples, race, command):
+    words = "solve", examples / "fractional_sir.toml", "--until", "100"
+    race.once(lambda: command(*words, cold=True), time.perf_counter)
+    race.ratio("with an empty cache (s)", race.seconds["once"])

@@ -22,8 +22,7 @@ def results():
 
 @pytest.mark.parametrize("key", WORKLOADS)
 def test_against_peers(key, race, results):
-    race.run({"all": lambda: peers.race_in_new_process(key)}, repeats=1, clock=time.perf_counter, warm_up=False)
-    by_solver = results[WORKLOADS[key]()] = race.results["all"]
+    by_solver = results[WORKLOADS[key]()] = race.once(lambda: peers.race_in_new_process(key), time.perf_counter)
     by_name = {result.solver: result for result in by_solver}
     ours = by_name["nsfd"]
     assert not any(trial.smallest < 0 for trial in ours.trials)

@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 
 from nsfd_core import Model, fit
 
-SHARES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+QUANTILES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 FLU = Model(
     ["S -> E : beta*S*I/N", "E -> I : E/2", "I -> R : I/2.5"],
     initial={"S": "(0.7 - 2*seed)*N", "E": "seed*N", "I": "seed*N", "R": "0.3*N"},
@@ -25,14 +25,15 @@ SETTINGS = {
 
 
 def score(forecast, y, scale):
+    """The mean quantile (pinball) loss of the forecast, after `scale` has transformed the counts."""
     error = scale(y)[:, None] - scale(forecast)
-    return np.mean(error * (SHARES - (error < 0)))
+    return np.mean(error * (QUANTILES - (error < 0)))
 
 
 def naive(y):
     changes = np.append(np.diff(y), -np.diff(y))
     paths = y[-1] + np.random.default_rng(0).choice(changes, (4, 20_000)).cumsum(axis=0)
-    return np.quantile(np.maximum(paths, 0), SHARES, axis=1).T
+    return np.quantile(np.maximum(paths, 0), QUANTILES, axis=1).T
 
 
 @pytest.mark.skipif("NSFD_FLU" not in os.environ, reason="NSFD_FLU names a CSV file of weekly admissions")
@@ -41,24 +42,24 @@ def test_influenza(race, setting):
     """The file has the columns date, place, population and admissions."""
 
     def cut(season, weeks):
+        """Fit the season's first weeks, and score the forecast of the next four."""
         began, y = time.process_time(), season["admissions"].to_numpy(float)
         found = fit(
             FLU, season[:weeks], time="date", observe={"admissions": "rho*flow(E, I)"}, free=["beta", "seed", "rho"],
             parameters={"N": season["population"].iloc[0]}, loss="negbin", progress=False, **SETTINGS[setting],
         )  # fmt: skip
         bands, later = found.forecast(28).value.reshape(4, 5), y[weeks : weeks + 4]
-        scores = [score(own, later, scale) for scale in (np.log1p, np.array) for own in (bands, naive(y[:weeks]))]
+        scores = [score(each, later, scale) for scale in (np.log1p, np.array) for each in (bands, naive(y[:weeks]))]
         return np.mean((bands[:, 0] <= later) & (later <= bands[:, -1])), *scores, time.process_time() - began
 
     table = pd.read_csv(os.environ["NSFD_FLU"])
-    seasons = [own[own["date"] >= first] for _, own in table.groupby("place") for first in ("2023-10-07", "2024-10-05")]
+    seasons = [rows[rows["date"] >= day] for _, rows in table.groupby("place") for day in ("2023-10-07", "2024-10-05")]
     with warnings.catch_warnings(action="ignore"):
-        work = {setting: lambda: np.array([cut(own, weeks) for own in seasons for weeks in (9, 12, 15, 18, 21)])}
-        race.run(work, repeats=1, warm_up=False)
-    (held, ours, theirs, counts, naive_counts, _), seconds = race.results[setting].mean(0), race.results[setting][:, -1]
+        cuts = race.once(lambda: np.array([cut(season, weeks) for season in seasons for weeks in (9, 12, 15, 18, 21)]))
+    (in_band, ours, theirs, counts, naive_counts, _), seconds = cuts.mean(0), cuts[:, -1]
     walks = "random_walk" in SETTINGS[setting]
     assert theirs < 1  # a naive forecast that is wrong by a factor of e on average would flatter any model
-    race.ratio("share held", held, at_least=0.8 if walks else None)
+    race.ratio("share held", in_band, at_least=0.8 if walks else None)
     race.ratio("score / naive, on log(1 + count)", ours / theirs, at_most=0.9 if walks else None)
     race.ratio("score / naive, on the counts", counts / naive_counts)
     race.ratio("median cut (s)", np.median(seconds))
@@ -66,7 +67,7 @@ def test_influenza(race, setting):
 
 
 def test_coverage_when_beta_does_walk(race):
-    def held(seed):
+    def covered(seed):
         random, y, means = np.random.default_rng(seed), [0.7 - 6e-5, 3e-5, 3e-5], []
         size = random.uniform(0.03, 0.15)
         for beta in 0.7 * np.exp(np.append(0, random.normal(0, size, 18).cumsum())):
@@ -86,6 +87,6 @@ def test_coverage_when_beta_does_walk(race):
         return np.mean((low <= counts[15:]) & (counts[15:] <= high)), least <= 0.7 <= most
 
     with warnings.catch_warnings(action="ignore"):
-        race.run({"walk": lambda: np.array([held(seed) for seed in range(100)])}, repeats=1, warm_up=False)
-    race.ratio("share held, weeks 1 to 4", race.results["walk"][:, 0].mean(), at_least=0.9, at_most=0.99)
-    race.ratio("share of intervals that hold the first beta", race.results["walk"][:, 1].mean(), at_least=0.9)
+        in_band, in_interval = race.once(lambda: np.mean([covered(seed) for seed in range(100)], axis=0))
+    race.ratio("share held, weeks 1 to 4", in_band, at_least=0.9, at_most=0.99)
+    race.ratio("share of intervals that hold the first beta", in_interval, at_least=0.9)

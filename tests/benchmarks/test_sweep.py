@@ -3,7 +3,6 @@
 import _thread
 import threading
 import time
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -35,10 +34,7 @@ def test_a_million_members_take_the_memory_of_their_output(race):
         return sweep(work.model, work.span, parameters=work.varied, t_eval=range(18, 181, 18), progress=False)
 
     race.run({"million": run}, repeats=2)
-    tracemalloc.start()
-    result = run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = race.results["million"], race.peak_memory(run)
     assert not result.failures
     race.ratio("peak memory / output", peak / result.y.nbytes, at_least=1, at_most=1.25)
 
@@ -76,5 +72,4 @@ def test_ctrl_c(race):
             waits.append(time.perf_counter() - pressed)
         return max(waits)
 
-    race.run({"interrupted": longest_wait}, repeats=1, warm_up=False)
-    race.ratio("seconds to stop", race.results["interrupted"], at_most=1)
+    race.ratio("seconds to stop", race.once(longest_wait), at_most=1)

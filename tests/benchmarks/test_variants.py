@@ -50,11 +50,11 @@ def with_nsfd(variant):
     return [solve(model, SPAN, t_eval=TIMES).y for _ in range(SOLVES)][-1]
 
 
-def with_scipy(variant, method, rtol, floor, solves=SOLVES):
+def with_scipy(variant, method, rtol, atol_ratio, solves=SOLVES):
     names = vars(math) | PARAMETERS
     exec(PYTHON.format(**RATES | variant), names)
     run = functools.partial(solve_ivp, names["f"], SPAN, list(START.values()), method, TIMES)
-    return [run(rtol=rtol, atol=floor * rtol).y for _ in range(solves)][-1]
+    return [run(rtol=rtol, atol=atol_ratio * rtol).y for _ in range(solves)][-1]
 
 
 def solve_all(solver, settings):
@@ -75,10 +75,10 @@ def fastest_setting(variant, ours):
     assert error(ours) < 1e-4
     seconds = {}
     for method in ("LSODA", "DOP853", "RK45"):
-        for floor in (1e-3, 1e-6):
+        for atol_ratio in (1e-3, 1e-6):
             decades = 8.0
             for stride in (2, 1, 1 / 2, 1 / 4, 1 / 8, 0):
-                setting = method, 10**-decades, floor
+                setting = method, 10**-decades, atol_ratio
                 y, taken = timed(functools.partial(with_scipy, variant, *setting, solves=1))
                 if meets := error(y) <= error(ours):
                     seconds[setting] = taken

@@ -27,7 +27,7 @@ def test_waiting(race, released, key):
         assert work.error(y) < 1e-5
         found[name].append(series.compile_seconds)
 
-    entrants = {name: partial(entrant, name, own) for name, own in zip(found, (release.ROOT, released), strict=True)}
+    entrants = {name: partial(entrant, name, root) for name, root in zip(found, (release.ROOT, released), strict=True)}
     race.run(entrants, repeats=3, clock=time.perf_counter, warm_up=False)
     compile_seconds = {name: race.ratio(f"{name}: seconds", min(seconds)) for name, seconds in found.items()}
     race.ratio(f"today / {release.COMMIT}", compile_seconds["today"] / compile_seconds[release.COMMIT], at_most=0.1)

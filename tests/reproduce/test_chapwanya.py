@@ -40,7 +40,7 @@ def report(paper):
     return paper("chapwanya")
 
 
-def of(report, source):
+def claims_in(report, source):
     return [claim for claim in report.claims.values() if claim.source == source]
 
 
@@ -57,7 +57,7 @@ def test_every_other_published_number_is_within_its_tolerance(report):
 
 
 def test_table_1(report):
-    claims = of(report, "Table 1")
+    claims = claims_in(report, "Table 1")
     assert len(claims) == 36
     assert {(claim.verdict, claim.tolerance) for claim in claims} == {("reproduced", 0.005)}
     decay, kinetics, _ = np.reshape([claim.computed for claim in claims], (12, 3)).T
@@ -66,7 +66,7 @@ def test_table_1(report):
 
 
 def test_table_2(report):
-    verdicts = [claim.verdict for claim in of(report, "Table 2")]
+    verdicts = [claim.verdict for claim in claims_in(report, "Table 2")]
     assert (len(verdicts), verdicts.count("inferred"), verdicts.count("refuted")) == (39, 36, 3)
     assert report.claims[LAST_COLUMN + "200"].computed == approx(1.348817698e-10, rel=1e-8, abs=0)
 
@@ -86,11 +86,9 @@ def test_the_overflow_gives_back_the_whole_printed_column(report):
 
 
 def test_one_cell_finds_the_start_and_its_neighbours_fail(report):
-    assert [(row[0], row[2] > 35, row[2] < 20) for row in report.tables["start"].rows] == [
-        (299, False, True),
-        (300, True, False),
-        (301, False, True),
-    ]
+    cells_met = {S0: count for S0, _, count in report.tables["start"].rows}
+    assert list(cells_met) == [299, 300, 301]
+    assert cells_met[300] > 35 and cells_met[299] < 20 and cells_met[301] < 20
 
 
 def test_the_reference_stands_beside_table_2(report):
@@ -143,7 +141,7 @@ def test_equation_40_is_exact_with_the_other_denominator(report):
 
 def test_each_theorem_that_holds_is_proved(report):
     for number in range(1, 6):
-        claims = [claim for claim in of(report, f"Theorem {number}") if claim.id not in REFUTED]
+        claims = [claim for claim in claims_in(report, f"Theorem {number}") if claim.id not in REFUTED]
         assert claims
         assert all(claim.note.startswith("Proved symbolically") for claim in claims)
 
@@ -199,7 +197,7 @@ def test_the_enzyme_system_and_its_reduction(ratio):
     assert reduced[::50] == approx(exact, rel=1e-10)
 
 
-def test_with_little_enzyme_the_gap_is_the_substrate_that_the_complex_holds():
+def test_with_little_enzyme_the_error_is_the_substrate_that_the_complex_holds():
     """At first, [ES] = [E]0·[S]0/([S]0 + Km)."""
     assert enzyme.reduction_error(enzyme.with_enzyme_ratio(1e-3)) == approx(1e-3 * 10 / 11, rel=0.05)
 

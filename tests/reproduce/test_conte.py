@@ -27,7 +27,7 @@ def report(paper):
     return paper("conte")
 
 
-def of(report, source):
+def claims_in(report, source):
     return [claim for claim in report.claims.values() if claim.source == source]
 
 
@@ -46,15 +46,14 @@ def test_every_published_number_is_within_its_tolerance(report):
 
 
 def test_table_2(report):
-    claims = of(report, "Table 2")
+    claims = claims_in(report, "Table 2")
     assert [(claim.verdict, claim.tolerance) for claim in claims] == [("reproduced", 5e-5)] * 16
-    assert [claim.computed for claim in claims[-4:]] == approx(
-        [2.68212243, 0.97886173, 6.36424486, 0.95860413], abs=1e-8
-    )
+    last_two_rows = [2.68212243, 0.97886173, 6.36424486, 0.95860413]
+    assert [claim.computed for claim in claims[-4:]] == approx(last_two_rows, abs=1e-8)
 
 
 def test_table_3_needs_a_norm_for_each_column(report):
-    claims = of(report, "Table 3")
+    claims = claims_in(report, "Table 3")
     assert [claim.verdict for claim in claims] == ["inferred"] * 8
     theirs, ours = np.reshape([claim.computed for claim in claims], (4, 2)).T
     assert theirs == approx([1.0412148e-4, 5.1485441e-5, 2.5599913e-5, 1.2764382e-5], rel=1e-6)
@@ -63,9 +62,8 @@ def test_table_3_needs_a_norm_for_each_column(report):
 
 def test_in_one_norm_scheme_10_has_no_lead(report):
     errors = {(norm, scheme): np.array(row) for norm, scheme, *row in report.tables["norms"].rows}
-    assert errors["‖e‖∞/‖y‖∞", "scheme (10)"] == approx(
-        [1.0414355e-4, 5.1496216e-5, 2.5605237e-5, 1.2767028e-5], rel=1e-6
-    )
+    right = [1.0414355e-4, 5.1496216e-5, 2.5605237e-5, 1.2767028e-5]
+    assert errors["‖e‖∞/‖y‖∞", "scheme (10)"] == approx(right, rel=1e-6)
     for norm, _ in errors:
         assert errors[norm, "scheme (10)"] / errors[norm, "scheme (16)"] == approx(1.0005, abs=5e-4)
 

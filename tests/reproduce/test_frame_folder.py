@@ -14,13 +14,14 @@ from reproduce.frame.report import Report
 from reproduce.frame.stored import read_claims
 from reproduce.frame.tables import Table
 
+WRITTEN = ["README.md", "claims.json", "ours.csv", "figure1.png", "timing.md", "timing_table3.csv"]
+
 
 def toy(scale=1.0, seconds=1.0, table="ours"):
     """Each number lies half way between two roundings, so the least noise changes what would be stored."""
     report = Report("toy", "Authors", "Title", "subject")
-    claim = report.number(
-        "x", "Table 1", "x is 1.23.", "1.23", 1.2345678905 * scale, note=f"It is {1.235 * scale:.3g}."
-    )
+    note = f"It is {1.235 * scale:.3g}."
+    claim = report.number("x", "Table 1", "x is 1.23.", "1.23", 1.2345678905 * scale, note=note)
     report.holds("sign", "Section 2", "x is positive.", scale > 0, note="By its sign.")
     report.measured("speed", "Table 3", "It is fast.")
     report.finding("It holds.", claim)
@@ -44,7 +45,7 @@ def folder(files, tmp_path):
 
 
 def test_what_a_paper_writes(files):
-    assert set(files) == {"README.md", "claims.json", "ours.csv", "figure1.png", "timing.md", "timing_table3.csv"}
+    assert set(files) == set(WRITTEN)
     record = json.loads(files["claims.json"])
     assert (record["format"], record["paper"]) == (1, "toy")
     assert record["claims"][0] == {
@@ -74,12 +75,8 @@ def test_windows_line_ends_are_no_difference(folder, files):
 
 
 def test_changed_code_shows_in_every_file(folder):
-    assert {line.split()[0] for line in differences(toy(1.1), folder)} == {
-        "claims.json",
-        "ours.csv",
-        "README.md",
-        "figure1.png",
-    }
+    named = {line.split()[0] for line in differences(toy(1.1), folder)}
+    assert named == {"claims.json", "ours.csv", "README.md", "figure1.png"}
 
 
 @pytest.mark.parametrize(
@@ -121,14 +118,12 @@ def test_an_edit_is_found_and_repaired_without_loss(folder, name, old, new, mess
 @pytest.mark.parametrize("name", ["README.md", "claims.json", "ours.csv", "figure1.png", "timing.md"])
 @pytest.mark.parametrize("damage", ["missing", "empty", "cut", "zeroed", "folder"])
 def test_a_missing_or_damaged_file_is_found(folder, files, name, damage):
-    path, half = folder / name, len(files[name]) // 2
+    path, half = folder / name, files[name][: len(files[name]) // 2]
     path.unlink()
     if damage == "folder":
         path.mkdir()
     elif damage != "missing":
-        path.write_bytes(
-            {"empty": b"", "cut": files[name][:half], "zeroed": files[name][:half].ljust(2 * half, b"\0")}[damage]
-        )
+        path.write_bytes({"empty": b"", "cut": half, "zeroed": half + bytes(len(half))}[damage])
     assert [line.split()[0] for line in differences(toy(), folder)] == [name]
 
 
@@ -157,9 +152,7 @@ def test_every_kind_of_panel_is_drawn_and_recognised():
 
 
 @pytest.mark.parametrize("earlier", [False, True], ids=["in a new folder", "among results"])
-@pytest.mark.parametrize(
-    "name", ["README.md", "claims.json", "ours.csv", "figure1.png", "timing.md", "timing_table3.csv"]
-)
+@pytest.mark.parametrize("name", WRITTEN)
 def test_a_file_of_the_users_is_never_replaced(folder, tmp_path_factory, name, earlier):
     place = folder if earlier else tmp_path_factory.mktemp("new")
     (place / name).write_text("name,value\nmine,1\n")
@@ -204,7 +197,7 @@ def test_a_vector_figure_follows_its_png(folder, vectors):
 
 
 @pytest.mark.parametrize("kind", ["pdf", "svg"])
-@pytest.mark.parametrize("edit", [lambda own: own + b" ", lambda own: b"mine"], ids=["edited", "replaced"])
+@pytest.mark.parametrize("edit", [lambda content: content + b" ", lambda content: b"mine"], ids=["edited", "replaced"])
 def test_a_users_vector_figure_is_kept(folder, vectors, kind, edit):
     name = f"figure1.{kind}"
     (folder / name).write_bytes(edit(vectors[name]))

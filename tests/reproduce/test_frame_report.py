@@ -81,16 +81,8 @@ def test_a_timing_stores_nothing_of_ours(report):
 
 def test_a_printed_table_has_a_claim_for_each_number(report):
     published, computed = [["1.0", None], ["2.50", "0.30"]], [[1.04, math.nan], [2.5, 0.4]]
-    report.printed_table(
-        2,
-        "Caption.",
-        "t",
-        ["1", "2"],
-        ["R0 > 1", "R0 < 1"],
-        published,
-        computed,
-        options=lambda i, j: {"note": "x" * j},
-    )
+    rows, columns = ["1", "2"], ["R0 > 1", "R0 < 1"]
+    report.printed_table(2, "Caption.", "t", rows, columns, published, computed, options=lambda i, j: {"note": "x" * j})
     assert {id: claim.verdict for id, claim in report.claims.items()} == {
         "table2-r0-gt-1-1": "reproduced",
         "table2-r0-gt-1-2": "reproduced",

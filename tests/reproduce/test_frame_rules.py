@@ -51,7 +51,7 @@ def test_nothing_of_our_choosing_decides_against_a_paper(report, holds, more, ve
     ],
     ids=["three cells", "one is an input", "one is a zero", "no majority"],
 )
-def test_a_setting_refutes_once_the_other_cells_bear_it_out(report, printed, inputs, verdict):
+def test_a_setting_refutes_once_the_other_cells_confirm_it(report, printed, inputs, verdict):
     texts = printed.split()
     ours = [float(text) % 9 for text in texts]
     columns = list("abcdef"[: len(texts)])
@@ -78,23 +78,23 @@ def test_a_bad_spread_is_refused(ends, count, message):
         spread({"a": ends}, count)
 
 
-def placed(report, holds, **more):
+def add_with_finding(report, holds, **more):
     report.finding("Text.", report.holds(*ABOUT, holds, **WORDS | more), kind="figure")
 
 
 @pytest.mark.parametrize(
     "make, breach",
     [
-        (lambda r: placed(r, True, quote=""), "none of the paper's words (rule 1)"),
-        (lambda r: placed(r, True, quote="word " * 31), "more than 30 words (rule 1)"),
-        (lambda r: placed(r, True, assuming="the start (1, 0)"), "one setting of ours (rule 2)"),
+        (lambda r: add_with_finding(r, True, quote=""), "none of the paper's words (rule 1)"),
+        (lambda r: add_with_finding(r, True, quote="word " * 31), "more than 30 words (rule 1)"),
+        (lambda r: add_with_finding(r, True, assuming="the start (1, 0)"), "one setting of ours (rule 2)"),
         (lambda r: r.depends(*ABOUT, {"one": True}, **WORDS), "one setting of ours (rule 2)"),
-        (lambda r: placed(r, False, quote="the scheme fails"), 'refutes the word "fails" (rule 3)'),
-        (lambda r: placed(r, True, quote="it is accurate"), 'confirms the word "accurate" (rule 3)'),
-        (lambda r: placed(r, True, rival=("Euler", True)), "Euler passes too (rule 3)"),
+        (lambda r: add_with_finding(r, False, quote="the scheme fails"), 'refutes the word "fails" (rule 3)'),
+        (lambda r: add_with_finding(r, True, quote="it is accurate"), 'confirms the word "accurate" (rule 3)'),
+        (lambda r: add_with_finding(r, True, rival=("Euler", True)), "Euler passes too (rule 3)"),
         (lambda r: r.about("Authors", "Title", "toys"), "what was read (rule 4)"),
         (lambda r: r.holds(*ABOUT, False, **WORDS), "under 0 findings (rule 5)"),
-        (lambda r: [placed(r, False), r.finding("Again.", "id", kind="number")], "under 2 findings (rule 5)"),
+        (lambda r: [add_with_finding(r, False), r.finding("Again.", "id", kind="number")], "under 2 findings (rule 5)"),
         (lambda r: r.finding("Text.", r.holds(*ABOUT, False, **WORDS)), "has no kind (rule 5)"),
     ],
 )
@@ -117,7 +117,7 @@ def test_a_finding_cannot_borrow_the_weight_of_another_claim(report):
     [("positive for φ ≤ 1", True), ("The scheme … for all starts", True), ("for all starts … The scheme", False)],
 )
 def test_a_quotation_is_found_across_tex_and_line_ends(report, quote, there):
-    placed(report, True, quote=quote)
+    add_with_finding(report, True, quote=quote)
     assert (breaches(report, "The *scheme* is positive\nfor $\\phi \\le 1$, for all starts.") == []) == there
 
 
@@ -140,7 +140,7 @@ def tried_together(report, *holding, varied=()):
     ],
     ids=["one setting for all", "a setting for each", "one never holds"],
 )
-def test_only_a_setting_that_bears_out_every_statement_decides(report, holding, verdicts, best):
+def test_only_a_setting_that_supports_every_statement_decides(report, holding, verdicts, best):
     experiment, found = tried_together(report, *holding)
     assert (found, experiment.best["b"]) == (verdicts, best)
 
@@ -194,7 +194,7 @@ def test_rules_6_and_7_bind_a_paper_with_a_summary(report, make, breach):
 
 
 def test_a_test_that_no_threshold_could_tighten_is_left_open(report):
-    placed(report, True, threshold="10%", rival=("Euler", True), any_threshold="Euler is the closer")
+    add_with_finding(report, True, threshold="10%", rival=("Euler", True), any_threshold="Euler is the closer")
     assert report.claims["id"].verdict == "undetermined" and breaches(report) == []
 
 

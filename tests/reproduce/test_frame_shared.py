@@ -30,8 +30,8 @@ def test_equal_cost_counts_the_stages():
     assert [row[:3] for row in report.tables["same-cost"].rows[:2]] == [["Heun", "h = 2", 1], ["mprk43", "h = 3", 1]]
     u, worst = 10.0, 0.0
     for k in range(1, 61):
-        slope = -0.1 * u / (1 + u)
-        u += slope - 0.1 * (u + 2 * slope) / (1 + u + 2 * slope)
+        rate = -0.1 * u / (1 + u)
+        u += rate - 0.1 * (u + 2 * rate) / (1 + u + 2 * rate)
         worst = max(worst, abs(u - float(mpmath.lambertw(10 * mpmath.exp(10 - k / 5)).real)))
     assert errors["heun"] == pytest.approx(worst / 10, rel=1e-6)
 

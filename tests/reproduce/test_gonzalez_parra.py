@@ -9,7 +9,8 @@ from baselines.reference import reference
 from nsfd_core import solve
 from reproduce.gonzalez_parra_parts import fitting, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, RSV_SETTINGS, STARTS, Run, model_of
+from reproduce.gonzalez_parra_parts.runs import Run
+from reproduce.gonzalez_parra_parts.settings import REGIONS, RSV, RSV_NAMED, RSV_SETTINGS, STARTS, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 
@@ -57,11 +58,11 @@ def looped_error(run, model, until, times):
     with np.errstate(all="ignore"):
         I = numpy_loop(method, dict(model.parameters) | rates, model.y0, h, round(until / h))[1][1]
     right, every = reference(model, times)[1], h / times[1]
-    gaps = I[:: round(1 / every)] - right if every < 1 else I - right[:: round(every)]
-    return np.nan_to_num(abs(gaps).max(), nan=np.inf, posinf=np.inf) / right.max()
+    errors = I[:: round(1 / every)] - right if every < 1 else I - right[:: round(every)]
+    return np.nan_to_num(abs(errors).max(), nan=np.inf, posinf=np.inf) / right.max()
 
 
-def test_the_setting_found_for_whooping_cough_bears_out_figures_2_to_6(report):
+def test_the_setting_found_for_whooping_cough_supports_figures_2_to_6(report):
     at = whooping_cough.experiment().best
     assert (at["start"], at["error"]) == ((0.1, 0.1, 0.8), "maximum")
     runs = [whooping_cough.EULER, whooping_cough.CAPTIONED[5].plain, *whooping_cough.CAPTIONED.values()]
@@ -72,7 +73,7 @@ def test_the_setting_found_for_whooping_cough_bears_out_figures_2_to_6(report):
     assert report.figures["figure6"].panels[0].curves[0].y[0] == 0.1
 
 
-def test_the_setting_found_for_rsv_bears_out_figures_8_to_11(report):
+def test_the_setting_found_for_rsv_supports_figures_8_to_11(report):
     at = rsv.experiment().best
     assert (at["region"], at["b0"], at["start"], at["error"]) == ("Valencia", 600, (0.5, 0.4, 0.1), "maximum")
     runs = [run for number in (8, 9, 10, 11) for run in rsv.RUNS[number]]
@@ -145,7 +146,7 @@ def test_from_start_A_in_valencia_figure_9_is_as_the_paper_says():
 
 
 @pytest.mark.parametrize(("number", "reading"), [(12, stiff.as_printed), (12, stiff.additive), (13, stiff.additive)])
-def test_which_stiff_runs_stay_finite_does_not_hang_on_rounding(number, reading):
+def test_which_stiff_runs_stay_finite_does_not_depend_on_rounding(number, reading):
     models = [reading(model_of(setting), number) for setting in RSV_SETTINGS]
     for run in (stiff.PLAIN, stiff.RUNS[number]):
         nudged = ([m.replace({"b1": m.parameters["b1"] * (1 + nudge)}) for m in models] for nudge in (0, -1e-14, 1e-12))
@@ -156,9 +157,9 @@ def test_which_stiff_runs_stay_finite_does_not_hang_on_rounding(number, reading)
 def test_the_total_falls_at_the_papers_own_step(report, number):
     model = STARTS["start A"]
     low = numpy_loop(f"matrix-{number}", model.parameters, model.y0, 0.005, 200)[1].sum(axis=0).min()
-    _, positive, _, kept, lowest, stable = report.tables["properties"].rows[number - 1]
+    _, positive, _, conserved, lowest, stable = report.tables["properties"].rows[number - 1]
     assert lowest == pytest.approx(low, rel=1e-9) and low == pytest.approx(0.96, abs=0.005)
-    assert (positive, kept, stable) == ("29 of 29", "no", "yes, proved")
+    assert (positive, conserved, stable) == ("29 of 29", "no", "yes, proved")
 
 
 def test_tables_1_and_2(report):

@@ -63,9 +63,9 @@ def test_a_step_worked_in_fractions():
 
 def test_the_figures_show_what_their_captions_say(paper):
     figures = paper("mickens_washington").figures
-    _, own, plain = figures["total"].panels[0].curves
-    exact = [1 - 0.6 * math.exp(-0.041 * t) for t in own.x]
-    assert own.y == pytest.approx(exact, rel=1e-13)
+    _, exact_phi, plain = figures["total"].panels[0].curves
+    exact = [1 - 0.6 * math.exp(-0.041 * t) for t in exact_phi.x]
+    assert exact_phi.y == pytest.approx(exact, rel=1e-13)
     assert plain.y != pytest.approx(exact, rel=1e-2)
     _, scheme, euler, _ = figures["positive"].panels[1].curves
     assert min(euler.y) < 0 < min(scheme.y)

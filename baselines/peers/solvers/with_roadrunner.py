@@ -57,10 +57,7 @@ def roadrunner(work: Workload) -> Iterator[Entry]:
 
         return job
 
-    def arrange(runs: list[Array]) -> Array:
-        return np.array(runs)[:, -len(work.times) :].transpose(0, 2, 1)
-
     methods = ["BDF, KLU"] if work.tridiagonal else ["BDF, KLU" if work.jacobian else "Adams", "BDF, dense"]
     for method in methods:
         for ratio in work.atol_ratios:
-            yield Entry(f"{method}, {atol_text(ratio)}", functools.partial(prepare, method, ratio), arrange)
+            yield Entry(f"{method}, {atol_text(ratio)}", functools.partial(prepare, method, ratio), work.from_rows)

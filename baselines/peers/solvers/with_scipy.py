@@ -49,12 +49,9 @@ def solve_ivp(method: str, work: Workload, plain: bool = False) -> Iterator[Entr
         system, start = work.stacked(), np.repeat(work.y0, len(work.p))
         return lambda: run(system, y0=start, rtol=rtol, atol=ratio * rtol).y
 
-    def unstack(y: Array) -> Array:
-        return y.reshape(len(work.y0), len(work.p), -1).transpose(1, 0, 2)
-
     for ratio in work.atol_ratios:
         if work.varied and method == "RK45":
-            yield Entry(f"members as one system, {atol_text(ratio)}", functools.partial(together, ratio), unstack)
+            yield Entry(f"members as one system, {atol_text(ratio)}", functools.partial(together, ratio), work.unstack)
         else:
             yield Entry(atol_text(ratio), functools.partial(one_by_one, ratio))
 
@@ -69,8 +66,5 @@ def odeint(work: Workload, plain: bool = False) -> Iterator[Entry]:
         options = {"Dfun": jacobian, "rtol": rtol, "atol": ratio * rtol, "tfirst": True, "mxstep": work.max_steps}
         return lambda: [integrate.odeint(rhs, work.y0, times, (p,), **options, **band) for p in work.p[:SAMPLE]]
 
-    def arrange(runs: list[Array]) -> Array:
-        return np.array(runs)[:, -len(work.times) :].transpose(0, 2, 1)
-
     for ratio in work.atol_ratios:
-        yield Entry(atol_text(ratio), functools.partial(prepare, ratio), arrange)
+        yield Entry(atol_text(ratio), functools.partial(prepare, ratio), work.from_rows)
