@@ -27,12 +27,13 @@ class Progress:
 
     def __enter__(self) -> Progress:
         if self.shown and sys.stderr:
-            self._due = time.monotonic() + self.quiet_seconds
+            self._began, self._due = time.time(), time.monotonic() + self.quiet_seconds
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._bar is not None:
-            self._bar.n, self._bar.total = self.done, self.total and self.done
+            # A stage may finish in fewer parts than planned. An interrupted stage must not be shown as 100% done.
+            self._bar.n, self._bar.total = self.done, self.total if error else self.total and self.done
             self._bar.close()
         self._bar, self._due = None, float("inf")
 
@@ -44,6 +45,7 @@ class Progress:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=self.total, initial=self.done, desc=self._title, unit=f" {self._unit}")
+            self._bar = tqdm(desc=self._title, unit=f" {self._unit}", delay=1e-9)  # a delay stops it from drawing now
+            self._bar.start_t = self._began  # the elapsed time and the rate include the work before the bar appeared
         self._bar.n, self._bar.total = self.done, self.total
         self._bar.set_postfix_str("" if runs is None else f"{self.note}{runs:,} runs")

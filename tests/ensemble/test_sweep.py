@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from nsfd_core import InputError, Model, NsfdWarning, solve, sweep
+from nsfd_core.progress import Progress
 
 SIR = Model(
     ["S -> I : beta*S*I/N", "I -> R : gamma*I"],
@@ -16,10 +19,10 @@ DAYS = np.arange(0.0, 181)
 
 
 def by_scipy(beta, gamma, start):
-    def slope(t, y):
+    def rhs(t, y):
         return [-beta * y[0] * y[1] / 1000, beta * y[0] * y[1] / 1000 - gamma * y[1], gamma * y[1]]
 
-    return solve_ivp(slope, (0, 180), start, "DOP853", DAYS, rtol=1e-12, atol=1e-40).y
+    return solve_ivp(rhs, (0, 180), start, "DOP853", DAYS, rtol=1e-12, atol=1e-40).y
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-9])
@@ -60,17 +63,14 @@ def test_states_and_lets_by_name():
 def test_empty_span_repeated_times_and_a_single_member(options):
     assert sweep(SIR, (3, 3), parameters={"I0": [1, 2]}, **options).y.tolist() == [[[999], [1], [0]], [[998], [2], [0]]]
     times = [0, 0, 0.1, 0.1, 2.2, 2.2]
-    np.testing.assert_allclose(
-        sweep(SIR, (0, 2.2), t_eval=times, **options).y, [solve(SIR, (0, 2.2), t_eval=times, **options).y], rtol=1e-5
-    )
+    swept, alone = (run(SIR, (0, 2.2), t_eval=times, **options).y for run in (sweep, solve))
+    np.testing.assert_allclose(swept, [alone], rtol=1e-5)
 
 
-@given(
-    st.lists(
-        st.tuples(st.floats(0, 50), st.floats(0, 5), st.sampled_from([0, 1e-12, 1, 1000])), min_size=2, max_size=20
-    ),
-    st.sampled_from([0.1, 1e-3, 1e-7]),
-)
+MEMBER = st.tuples(st.floats(0, 50), st.floats(0, 5), st.sampled_from([0, 1e-12, 1, 1000]))  # beta, gamma and I0
+
+
+@given(st.lists(MEMBER, min_size=2, max_size=20), st.sampled_from([0.1, 1e-3, 1e-7]))
 def test_never_negative_and_the_total_is_kept(members, rtol):
     parameters = dict(zip(("beta", "gamma", "I0"), np.transpose(members), strict=True))
     y = sweep(SIR, (0, 40), parameters=parameters, rtol=rtol).y
@@ -125,3 +125,11 @@ def test_the_progress_bar_goes_to_standard_error(progress, capsys, monkeypatch):
     sweep(SIR, (0, 1), parameters={"beta": np.ones(500)}, progress=progress)
     out, err = capsys.readouterr()
     assert not out and ("500/500" in err if progress else not err)
+
+
+def test_the_progress_bar_counts_from_the_start_and_is_not_full_after_an_interrupt(capsys):
+    with pytest.raises(KeyboardInterrupt), Progress(True, -1).stage("sweep", "members", 500) as bar:
+        bar._began, bar.done = bar._began - 100, 200
+        bar.refresh()
+        raise KeyboardInterrupt
+    assert re.search(r"200/500 \[01:[45]\d<02:\d\d, +(2.00|1.\d\d) members/s", capsys.readouterr().err.split("\r")[-1])
