@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from typing import Any
 
 from nsfd_core.cli.common import (
     add_model,
@@ -28,27 +29,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--every", type=number, metavar="DT", help="write a row every DT units of time (default every step)"
     )
     parser.add_argument("--out", metavar="F.csv", help="write the table to this CSV file instead of printing it")
-    parser.add_argument(
-        "--plot", metavar="F.png", help="plot the --show columns, or the states if there are none (.png, .pdf or .svg)"
-    )
+    add_plot(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def add_plot(parser: argparse.ArgumentParser) -> None:
+    text = "plot the --show columns, or the states if there are none (.png, .pdf or .svg)"
+    parser.add_argument("--plot", metavar="F.png", help=text)
+
+
+def shared_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    """Check the flags that `nsfd solve` and `nsfd sweep` share, and return them as arguments of `solve` or `sweep`."""
     model = chosen_model(args)
     check_outputs(args.out, args.plot, [*files_of(model), args.method])
     span, outputs = chosen_span(args, model), chosen_outputs(args)
-    solution = solve(
-        model,
-        span,
-        args.method,
-        h=args.h,
-        t_eval=None if args.every is None else spaced_times(*span, args.every),
-        denominator=args.denominator,
-        rtol=args.rtol,
-        atol=args.atol,
-        outputs=outputs,
-    )
-    stopping = {model.system.number_of(k) for k, event in enumerate(model.system.events) if event.stop}
+    times = None if args.every is None else spaced_times(*span, args.every)
+    as_given = {name: getattr(args, name) for name in ("method", "h", "denominator", "rtol", "atol")}
+    return {"model": model, "t_span": span, "t_eval": times, "outputs": outputs, **as_given}
+
+
+def run(args: argparse.Namespace) -> int:
+    solution = solve(**shared_arguments(args))
+    system = solution.model.system
+    stopping = {system.number_of(k) for k, event in enumerate(system.events) if event.stop}
     for t, k in [event for event in solution.events if event[1] in stopping][:1]:
         print(f"nsfd: event {k + 1} ended the run at t = {t:.10g}.", file=sys.stderr)
     if args.plot:

@@ -12,21 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.cli.common import (
-    add_model,
-    add_run,
-    assignments,
-    check_outputs,
-    chosen_model,
-    chosen_outputs,
-    chosen_span,
-    deliver,
-    files_of,
-    kind_of,
-    number,
-    spaced_times,
-    time,
-)
+from nsfd_core.cli.common import add_model, add_run, assignments, deliver, kind_of, number, time
+from nsfd_core.cli.solve import add_plot, shared_arguments
 from nsfd_core.ensemble.result import Sweep
 from nsfd_core.ensemble.sweep import check_output_size, sweep
 from nsfd_core.errors import InputError, located, quoted
@@ -53,39 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LO:HI:N",
         help="give a parameter or an initial value N evenly spaced values; with several --vary, run every combination",
     )
-    parser.add_argument(
-        "--every",
-        type=number,
-        metavar="DT",
-        help="the time between outputs (default H, or without --h 1/100 of the span)",
-    )
+    every = "the time between outputs (default H, or without --h 1/100 of the span)"
+    parser.add_argument("--every", type=number, metavar="DT", help=every)
     parser.add_argument("--workers", type=int, metavar="W", help="the number of threads (default one per core)")
     parser.add_argument("--out", metavar="F", help="save to F instead of printing: NumPy arrays for F.npz, else CSV")
-    parser.add_argument(
-        "--plot", metavar="F.png", help="plot the --show columns, or the states if there are none (.png, .pdf or .svg)"
-    )
+    add_plot(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    model = chosen_model(args)
-    check_outputs(args.out, args.plot, [*files_of(model), args.method])
-    span = chosen_span(args, model)
-    times = None if args.every is None else spaced_times(*span, args.every)
+    shared = shared_arguments(args)
+    model, times = shared["model"], shared["t_eval"]
     varied = _grid(model, args, 1 if times is None else len(times))
-    result = sweep(
-        model,
-        span,
-        args.method,
-        h=args.h,
-        t_eval=times,
-        parameters=_of_kind(model, varied, "parameter"),
-        initial=_of_kind(model, varied, "state"),
-        outputs=chosen_outputs(args),
-        denominator=args.denominator,
-        rtol=args.rtol,
-        atol=args.atol,
-        workers=args.workers,
-    )
+    parameters, initial = _of_kind(model, varied, "parameter"), _of_kind(model, varied, "state")
+    result = sweep(**shared, parameters=parameters, initial=initial, workers=args.workers)
     # The column of a varied initial value is named I(0), since the state's column is named I.
     columns = {f"{name}(0)" if kind_of(model, name) == "state" else name: values for name, values in varied.items()}
     if args.plot:
@@ -103,9 +70,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _of_kind(model: Model, varied: dict[str, Array], kind: str) -> dict[str, Array]:
     """The varied parameters, or the varied initial values. A name with strata gets the same value in each stratum."""
-    shapes = {
-        name: model.system.naming.locate(name, kind).places.shape for name in varied if kind_of(model, name) == kind
-    }
+    names = [name for name in varied if kind_of(model, name) == kind]
+    shapes = {name: model.system.naming.locate(name, kind).places.shape for name in names}
     return {name: np.multiply.outer(varied[name], np.ones(shape)) for name, shape in shapes.items()}
 
 

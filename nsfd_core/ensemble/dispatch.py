@@ -23,11 +23,13 @@ from nsfd_core.expr.numeric import Array
 _MIN_CHUNK, _FIRST_CHUNK, _MAX_CHUNK = 16, 64, 16_384  # the number of members in a chunk
 _CHUNK_SECONDS = 0.15
 _CHUNK_BYTES = 8_000_000  # the most output that one chunk sends back from an executor
-_IN_FLIGHT = 32
+_IN_FLIGHT = 32  # the number of chunks that an executor is given at once, unless it has many workers
 _POLL_SECONDS = 0.1  # waits are this short, so that the progress bar moves and Ctrl-C is noticed on every system
 
 Finished = tuple[int, int, ChunkReport]  # a finished chunk's first member, its size and its report
 Chunks = Generator[Finished | None, None, None]
+
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)  # so that a worker compiles a job once, not for each chunk
 
 
 def on_threads(job: SweepJob, members: Members, out: Array, workers: int) -> Chunks:
@@ -55,7 +57,7 @@ def on_threads(job: SweepJob, members: Members, out: Array, workers: int) -> Chu
                 if not size:
                     return
                 began = time.perf_counter()
-                report = job.run(members.part(start, start + size), out[start : start + size], stop)
+                report = job.run(members.part(start, size), out[start : start + size], stop)
                 wanted = max(_MIN_CHUNK, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
                 last_sweep.update(task=task, members=wanted)
                 results.put((start, size, report))
@@ -77,7 +79,7 @@ def on_threads(job: SweepJob, members: Members, out: Array, workers: int) -> Chu
         stop.set()
 
 
-def on_executor(job: SweepJob, members: Members, out: Array, executor: Executor, workers: int) -> Chunks:
+def on_executor(executor: Executor, job: SweepJob, members: Members, out: Array, workers: int) -> Chunks:
     """Like `on_threads`, but on an executor.
 
     Only a limited number of chunks are submitted at once, which bounds the memory. A chunk that the executor loses is
@@ -90,13 +92,10 @@ def on_executor(job: SweepJob, members: Members, out: Array, executor: Executor,
     pending: dict[Future[Any], int] = {}
     lost, cause = 0, ""
 
-    def part(start: int) -> Members:
-        return members.part(start, min(members.count, start + size))
-
     try:
         while True:
             while len(pending) < window and (start := next(starts, None)) is not None:
-                future = _submit(executor, payload, part(start))
+                future = _submit(executor, payload, members.part(start, size))
                 pending[future] = start
                 future.add_done_callback(results.put)
             if not pending:
@@ -105,7 +104,7 @@ def on_executor(job: SweepJob, members: Members, out: Array, executor: Executor,
                 yield None
                 continue
             start = pending.pop(done)
-            chunk = part(start)
+            chunk = members.part(start, size)
             rows = out[start : start + chunk.count]
             if done.cancelled() or done.exception():
                 cause, lost = cause or ("cancelled" if done.cancelled() else repr(done.exception())), lost + chunk.count
@@ -118,10 +117,8 @@ def on_executor(job: SweepJob, members: Members, out: Array, executor: Executor,
         for future in pending:
             future.cancel()
     if lost:
-        message = (
-            f"the executor lost work for {lost:,} members, so this process ran them. The cause: {quoted(cause, 200)}"
-        )
-        warnings.warn(message, NsfdWarning, stacklevel=4)
+        message = f"the executor lost work for {lost:,} members, so this process ran them."
+        warnings.warn(f"{message} The cause: {quoted(cause, 200)}", NsfdWarning, stacklevel=4)
 
 
 def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]:
@@ -137,12 +134,6 @@ def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, ChunkReport
     job = _unpickled(payload)
     out = np.empty((members.count, job.rows, len(job.times)))
     return out, job.run(members, out)
-
-
-@functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> SweepJob:
-    """Unpickle a job. The result is cached, so that a worker compiles the model once and not for each chunk."""
-    return pickle.loads(payload)
 
 
 def _next(results: queue.SimpleQueue[Any]) -> Any:

@@ -52,13 +52,12 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
 
 
 def _axes(on: Axes | Figure, names: Sequence[str]) -> list[Axes]:
-    count = len(names)
     if isinstance(on, Axes):
         check_one_panel(names, "Name one of them.")
         return [on]
-    rows, columns = panel_grid(count)
+    rows, columns = panel_grid(len(names))
     on.set_size_inches(max(6.5, 1.2 + 3.2 * columns), 0.9 + 2.7 * rows)
-    return [on.add_subplot(rows, columns, k + 1) for k in range(count)]
+    return [on.add_subplot(rows, columns, k + 1) for k in range(len(names))]
 
 
 def _panels(result: Sweep, names: Sequence[str]) -> dict[str, Array]:

@@ -33,7 +33,9 @@ class Members:
     y0: dict[int, Array]
     valid: bool = False  # True if every member is known to pass the input checks of `solve`
 
-    def part(self, start: int, end: int) -> Members:
+    def part(self, start: int, size: int) -> Members:
+        """Up to `size` members, from the index `start` on."""
+        end = min(start + size, self.count)
         p, y0 = ({k: column[start:end] for k, column in columns.items()} for columns in (self.p, self.y0))
         return Members(end - start, p, y0, self.valid)
 

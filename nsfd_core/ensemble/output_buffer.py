@@ -9,7 +9,8 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 
-_FEWEST, _MOST = 4_000_000, 16_000_000  # floats. malloc already reuses smaller blocks, and larger are too big to hoard
+# A block is reused if its number of floats is in this range. malloc reuses smaller ones, and larger ones waste memory.
+_FEWEST, _MOST = 4_000_000, 16_000_000
 _spare: dict[int, Array] = {}
 
 

@@ -37,7 +37,7 @@ from nsfd_core.storage import PathLike
 
 MOST_WORKERS = 1024
 _DEFAULT_TIMES = 101
-_QUIET_SECONDS = 0.5
+_QUIET_SECONDS = 0.5  # the wait before the progress bar appears
 _CHECKED = 8  # the number of members whose conserved totals and spatial grid are checked
 
 
@@ -60,7 +60,7 @@ def sweep(
 ) -> Sweep:
     """Integrate a model for many sets of parameters or initial values, in parallel.
 
-    Each set of values is one *member* of the ensemble. A member's result is what `solve` gives for its values at the
+    Each set of values is one member of the ensemble. A member's result is what `solve` gives for its values at the
     same output times, to the last bit, however the work is divided. A member that fails does not stop the others: its
     outputs are NaN, its error is in the result's `failures`, and one warning reports all failures. If an event ends a
     member's run early, its later outputs are NaN too.
@@ -123,10 +123,8 @@ def sweep(
 
     job = SweepJob(model, span, windows.grid if windows else times, chosen, members.count, system)
     y = new_output(members.count, job.rows, len(job.times))
-    chunks = (
-        on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
-    )
-    with contextlib.closing(chunks):
+    dispatch = on_threads if executor is None else functools.partial(on_executor, executor)
+    with contextlib.closing(dispatch(job, members, y, threads)) as chunks:
         report = _gather(chunks, members.count, progress)
     notes = _notes(job, members, y[:, :n], report)
     if system.space:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _TWO_ULPS = 4.5e-16
 NOISE = 1e-13  # the most rounding noise, relative to the largest state. Anything larger is a pole
 _FACTORS = [const(1 + k * _TWO_ULPS) for k in (1, -2, 3, -1, 2)]
+# `perturbed` adds no error to these operators.
 _PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs", "floor", "ceil", "mod")
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from nsfd_core.expr.graph import TIME, total
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.python import as_function
+from nsfd_core.lazy import lazy
 from nsfd_core.model.invariants.at_values import Invariants
 from nsfd_core.model.invariants.linear import LinearInvariant, Weights
 from nsfd_core.model.memory.declaration import constant_totals, has_mixed_orders
@@ -148,12 +149,12 @@ class _InvariantSearch:
         self.unexplained = [group for group in system.populations if not known.issuperset(group)]
         self.totals = functools.lru_cache(16)(self._totals)
 
-    @functools.cached_property
+    @lazy
     def _group_derivatives(self) -> Callable[[Sequence[float]], list[float]]:
         system = self.system
         return as_function([total(system.rhs[i] for i in g) for g in self.unexplained], (TIME, *system.y, *system.p))
 
-    @functools.cached_property
+    @lazy
     def _has_more(self) -> bool:
         """Whether generic parameter values, with no zeros and no two equal, also give further totals."""
         generic = tuple(round(math.sin(k * k + 1) ** 2, 7) for k in range(len(self.system.p)))
@@ -168,7 +169,7 @@ class _InvariantSearch:
         def starts_at(weights: Weights, level: float) -> bool:
             return math.isclose(sum(float(w) * y0[i] for i, w in weights.items()), level, rel_tol=1e-12)
 
-        if len({0.0, *p}) <= len(p) or self._has_more:
+        if len({0.0, *p}) <= len(p) or self._has_more:  # the first test finds a parameter of 0, or two equal ones
             found += [weights for weights in invariants.conserved if weights not in system.conserved]
             for changing in invariants.changing:
                 attracts = not changing.for_all_parameters and changing.rate.value > 0

@@ -50,7 +50,7 @@ class AdaptiveEquations:
         sources = [i for _, i in system.piecewise.empty_source_flows if i not in trusted]
         self.system, functions = system, EventFunctions(system, sources)
         modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
-        values = self.values = ValueLayout(system, system.counters, system is not written)
+        values = self.values = ValueLayout(system, system is not written)
         events = self.events = EventPrograms(system, values, functions, modes)
         self.formulas = formulas_of(modes) if formulas_of else []
         self.warnings, self.errors = events.warnings, list[str]()

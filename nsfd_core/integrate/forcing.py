@@ -34,9 +34,10 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.integrate.state import AdaptiveRun, Job
 
+# These operators need no check, since they cannot make a narrow pulse out of arguments that a step resolves.
 _PLAIN = (*CONDITIONS, "add", "sub", "neg", "mul", "where", "min", "max", "abs", "blend", "floor", "ceil", "mod")
 _SMALL, _LARGE = 0.2, 5  # a quantity must not range from below _SMALL to above _LARGE within one step
-_HIGHEST_PLAIN_POWER = 8
+_HIGHEST_PLAIN_POWER = 8  # a higher power can make a narrow pulse, as sin(t)^1000 does
 
 
 class Forcing:

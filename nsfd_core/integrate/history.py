@@ -15,16 +15,7 @@ import numpy as np
 
 from nsfd_core.compiler import past
 from nsfd_core.compiler.language import Floats, Real, Reals, Rows, at_address, one_by_one
-from nsfd_core.compiler.past import (
-    BEGINS,
-    COEFFICIENTS,
-    INVERSE_LENGTH,
-    LONGEST_STEP,
-    NEWEST,
-    OLDEST,
-    SMOOTHNESS,
-    place,
-)
+from nsfd_core.compiler.past import COEFFICIENTS, INVERSE_LENGTH, LONGEST_STEP, NEWEST, OLDEST, SMOOTHNESS, place
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import address
 from nsfd_core.expr.graph import ONE, PAST, ZERO, Expr, walk
@@ -38,8 +29,8 @@ from nsfd_core.model.system import System
 _SMOOTH = 99.0  # a segment's SMOOTHNESS is the order of the derivative that jumps at its start, or this if none
 _HIGHEST_FOLLOWED = 7  # a jump in a derivative above this order makes no breakpoint
 _MOST_BREAKPOINTS = 200  # fewer derivatives are followed if one jump would cause more breakpoints than this
-_LONGEST_RATIO = 6.0  # a step may be this many times as long as a past step that it reads, lest it miss a pulse
-_FIRST_CAPACITY = 64
+_LONGEST_RATIO = 6.0  # a step over this many times as long as a past step that it reads could miss a pulse
+_FIRST_CAPACITY = 64  # the number of segments that a new ring buffer holds
 
 
 def history_records(
@@ -107,9 +98,7 @@ def grow_history(run: Run) -> None:
     first, capacity = (int(rings[0, k]) for k in (past.FIRST, past.CAPACITY))
     if (rings[:, NEWEST] - rings[:, OLDEST]).max() + 4 > capacity:
         run.history.floats[run.history.slots["full"] :][: run.lanes] = 0.0
-        remedy = (
-            "That memory would hold the past steps that the delay needs. Use a larger h or rtol, or a shorter delay."
-        )
+        remedy = "That memory would hold the steps within one delay. Use a larger h or rtol, or a shorter delay."
         check_memory(2 * rings.size, remedy)
         rings = np.hstack([rings, rings[:, first:]])  # with two copies, each segment is at its new index too
         rings[:, past.CAPACITY], run.history.rings = 2 * capacity, rings
@@ -144,12 +133,8 @@ def _start_segment(run: Run, k: int, t: float) -> None:
     """Start segment k at time t as the newest, with each stored quantity constant at its present value."""
     history, ring = run.history, ring_of(run)
     at, ring[NEWEST], ring[place(ring, k + 1)] = place(ring, k), k, math.inf
-    ring[at + BEGINS], ring[at + INVERSE_LENGTH], ring[at + SMOOTHNESS], ring[at + LONGEST_STEP] = (
-        t,
-        0.0,
-        _SMOOTH,
-        math.inf,
-    )
+    ring[at + past.BEGINS], ring[at + INVERSE_LENGTH] = t, 0.0
+    ring[at + SMOOTHNESS], ring[at + LONGEST_STEP] = _SMOOTH, math.inf
     for j in range(COEFFICIENTS, int(ring[past.STRIDE])):
         ring[at + j] = 0.0
     for c in range(history.moving + history.held):
@@ -265,7 +250,7 @@ def find_breakpoint(run: AdaptiveRun, wanted: Real) -> None:
             k = past.find(ring, run.t - delay + past.slack(ring, run.t, delay)) + 1
             while ring[place(ring, k)] + delay < min(run.t + history.max_step, history.breakpoint) + history.slack:
                 at = place(ring, k)
-                time, jump = ring[at + BEGINS] + delay, ring[at + SMOOTHNESS] + 1.0
+                time, jump = ring[at + past.BEGINS] + delay, ring[at + SMOOTHNESS] + 1.0
                 if jump <= history.followed:
                     close = past.slack(ring, time, delay)
                     if time < history.breakpoint - close:

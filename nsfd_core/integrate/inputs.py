@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from nsfd_core.model.system import System
 
 _PLAIN, _FLOAT = (int, float), np.dtype(float)
 _checked: list[tuple[Any, Any]] = [(None, None)]  # the latest output times that passed `output_times`
-_MOST_REMEMBERED = 10_000
+_MOST_REMEMBERED = 10_000  # a longer list of output times is not kept in `_checked`
 SMALL_OUTPUT = 1e6  # an output of up to this many floats is assumed to fit in memory
 TRACE = 1e-30  # replaces an initial value of 0, relative to the largest, since 0 would hide a rate's sign
 
@@ -95,6 +96,7 @@ def check_memory(numbers: float, remedy: str) -> None:
 
 @functools.cache
 def _memory() -> float:
+    """The bytes of memory that this process may use: the least of the limits that the system reports."""
     sizes = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -132,22 +134,20 @@ def one_way_flows(system: System) -> list[Flow]:
     return [flow for flow in flows if not (flow.only_signed or reads_signed(flow.rate))]
 
 
+def _one_way_rates(system: System) -> tuple[list[Flow], Callable[[Sequence[float]], list[float]]]:
+    """The `one_way_flows`, and a function from t, the states and the parameters to their rates."""
+    flows = one_way_flows(system)
+    return flows, as_function(exact_zeros([flow.rate for flow in flows], system.p), (TIME, *system.y, *system.p))
+
+
 def check_rates(model: Model, t0: float) -> None:
     """Raise InputError if a flow has a negative rate at the start, as it does with a negative rate constant."""
     if model.system.memory.history:
         check_history(model.system, model.p, t0)
-    if not surely_forward(model, t0):  # evaluating every rate can take as long as a compiled run
-        _check_each_rate(model, t0)
-
-
-def _check_each_rate(model: Model, t0: float) -> None:
+    if surely_forward(model, t0):  # evaluating every rate can take as long as a compiled run
+        return
     system = model.system
-
-    def prepare() -> Any:
-        flows = one_way_flows(system)
-        return flows, as_function(exact_zeros([flow.rate for flow in flows], system.p), (TIME, *system.y, *system.p))
-
-    flows, rates = system.cached("rates", prepare)
+    flows, rates = system.cached("rates", _one_way_rates, system)
     trace = TRACE * (max(model.y0) or 1.0)
     values = rates((t0, *[start or trace for start in model.y0], *model.p))
     for flow, rate in zip(flows, values, strict=True):

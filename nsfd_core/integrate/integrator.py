@@ -28,9 +28,9 @@ from nsfd_core.model.system import System
 Span = tuple[float, float]
 Indices = NDArray[np.int64]
 
-_FIRST_COLUMNS = 256
+_FIRST_COLUMNS = 256  # a run that stores every step starts with room for this many outputs
 _TUNED_AT_ONCE = 10_000  # `run_many` checks `halt` after tuning a scheme for this many members × values
-_MIN_SIMD_MEMBERS = 8
+_MIN_SIMD_MEMBERS = 8  # a smaller ensemble is run one member at a time
 _MAX_SIMD_STATES = 200  # a single run of a larger model already fills the vector registers
 _MAX_SHARING_STATES = 1000  # the limit on states if the lanes share a large matrix, which is then read only once
 _TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # rough figures for predicting a run's cost before it is timed
@@ -76,6 +76,7 @@ class Integrator:
             self.system, self.compiled = system, CompiledMethod(system, method, MODES_AT_ONCE[level])
         self._running = self.compiled.system  # with delays, this form of the system has more breakpoints
         self._equations, self._level = self.compiled.equations, level
+        self._caveat = self.compiled.scheme.caveat if self.compiled.scheme else None  # a warning for every run
         self.rows = len(system.y) - system.hidden + len(system.further_rows)
         self._single: list[Workspace] = []
         self._simd: list[Workspace] = []
@@ -276,16 +277,11 @@ class Integrator:
         found: dict[str, list[int]] = {}
         for member in np.flatnonzero(codes >= (0 if self._caveat else 1)).tolist():
             number, underflowed = divmod(int(codes[member]), 2)
-            lost = (
-                underflowed and not (halt and halt.is_set()) and self._regrowth_warning(method, values_of(member), span)
-            )
-            if message := lost or number and self._equations.warnings[number - 1] or self._caveat:
+            needs_check = underflowed and not (halt and halt.is_set())
+            regrowth = needs_check and self._regrowth_warning(method, values_of(member), span)
+            if message := regrowth or number and self._equations.warnings[number - 1] or self._caveat:
                 found.setdefault(message, []).append(member)
         return {message: np.array(chosen) for message, chosen in found.items()}
-
-    @property
-    def _caveat(self) -> str | None:
-        return self.compiled.scheme.caveat if self.compiled.scheme else None
 
     def _regrowth_warning(self, method: Method, values: Array, span: Span) -> str | None:
         """The warning for a state that underflowed but would grow again, or None.
@@ -303,6 +299,7 @@ class Integrator:
 
 
 def _take(pool: list[Workspace]) -> Workspace | None:
+    """A spare workspace, or None. Testing for an empty pool first would not be safe between threads."""
     try:
         return pool.pop()
     except IndexError:

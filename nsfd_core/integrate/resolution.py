@@ -80,15 +80,12 @@ def too_coarse(model: Model, method: PathLike, t0: float, t: Array, y: Array | N
         found = _solution_error(model, space, method, t0, t[chosen], y[:, chosen])
     if not found:
         return None
-    evidence, needed = found.evidence, found.cells
-    unit = 10 ** (len(str(math.ceil(needed))) - 2) if needed >= 10 else 1
-    cells, most = unit * math.ceil(needed / unit), most_cells(model.system)
-    remedy = f"It needs {'at least' if found.at_least else 'about'} {cells:,} cells: set cells = {cells} under [space]."
+    unit = 10 ** (len(str(math.ceil(found.cells))) - 2) if found.cells >= 10 else 1  # round up to two digits
+    cells, most = unit * math.ceil(found.cells / unit), most_cells(model.system)
+    needed = f"{'at least' if found.at_least else 'about'} {cells:,} cells: set cells = {cells} under [space]"
     if cells > most:
-        remedy = (
-            f"It needs more than the {most:,} cells that this model may have. Use that many, or shorten the domain."
-        )
-    return f"the grid of {len(space.cells):,} cells is too coarse: {evidence}. {remedy}"
+        needed = f"more than the {most:,} cells that this model may have. Use that many, or shorten the domain"
+    return f"the grid of {len(space.cells):,} cells is too coarse: {found.evidence}. It needs {needed}."
 
 
 def _has_own_stencil(method: PathLike) -> bool:

@@ -105,10 +105,8 @@ class Results:
             counters, windows = (self._outputs.counters, self._outputs.windows) if self._outputs else ((), ())
             more = [*counters, *system.further_rows, *windows]
             values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
-        found = np.stack(
-            [np.broadcast_to(row, shape) for row in evaluate_outputs(system, roots, values)], -2, dtype=float
-        )
-        return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)
+        rows = [np.broadcast_to(row, shape) for row in evaluate_outputs(system, roots, values)]
+        return np.where(np.isnan(self.y[..., :1, :]), np.nan, np.stack(rows, -2, dtype=float))
 
     def _columns(self) -> dict[str, Array]:
         """The columns of the result's table by name: t, the date if there is a calendar, the states and the outputs."""
@@ -120,9 +118,7 @@ class Results:
         return found
 
     def _summary(self, headings: Sequence[str], numbers: Callable[[Array], Iterable[float]]) -> str:
-        """A table with a row of `numbers` for each state and output. If there are too many, the later states are
-        omitted.
-        """
+        """A table with a row of `numbers` for each state and output. A long table omits the later states."""
         from tabulate import tabulate  # imported late, since most runs are never printed
 
         if not len(self.t):

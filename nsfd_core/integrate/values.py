@@ -31,7 +31,7 @@ class ValueLayout:
     so far to its array and index. `given` is the part of `inputs` that no program has to compute.
     """
 
-    def __init__(self, system: System, counters: int, with_past: bool = False) -> None:
+    def __init__(self, system: System, with_past: bool) -> None:
         self.size, self._parameters = PARAMETERS, system.p
         self._copies: list[int] = []
         self.common: set[int] = set()
@@ -47,7 +47,7 @@ class ValueLayout:
         jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
         self._fields: dict[str, Any] = {
             "size": n, "starts": PARAMETERS + count, "switches": len(system.switches), "events": len(system.events),
-            "counters": counters, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
+            "counters": system.counters, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
             "shown": n - system.hidden, "rows": n - system.hidden + len(system.further_rows),
             "signed": len(self.signed), "may_be_negative": n,

@@ -54,7 +54,7 @@ class CompiledMethod:
 
     def __init__(self, system: System, method: Method, most_modes: int) -> None:
         self.name = method.name
-        self.scheme = FixedScheme(system, method.step, system.counters, method.name) if method.step else None
+        self.scheme = FixedScheme(system, method.step, method.name) if method.step else None
         if self.scheme:
             self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:

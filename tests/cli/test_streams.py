@@ -18,10 +18,8 @@ def test_the_version():
 
 
 def test_a_comma_between_two_arguments_is_no_decimal_comma():
-    assert (
-        Model(["-> x : max(0,1-x/2)"], initial={"x": 0}).system.rhs
-        == Model(["-> x : max(0, 1-x/2)"], initial={"x": 0}).system.rhs
-    )
+    tight, spaced = (Model([f"-> x : {rate}"], initial={"x": 0}) for rate in ("max(0,1-x/2)", "max(0, 1-x/2)"))
+    assert tight.system.rhs == spaced.system.rhs
     for rate in ("min(0,5*x, 1)", "exp(0,5)", "0,5*x"):
         with pytest.raises(InputError, match="decimal comma"):
             Model([f"-> x : {rate}"], initial={"x": 0})

@@ -20,6 +20,7 @@ def by_steps():
 
     def solution(rates, start, history, stride, times, method="DOP853"):
         edges, pieces, y = stride * np.arange(np.ceil(times[-1] / stride) + 1), [], start
+        tolerances = {"rtol": 1e-12, "atol": 1e-60 if method == "DOP853" else 1e-14}
 
         def at(time, middle):
             return history(time) if middle < 0 else pieces[bisect.bisect(edges, middle) - 1](time)
@@ -30,16 +31,7 @@ def by_steps():
             def right(t, y, middle=middle):
                 return rates(t, y, lambda delay: at(t - delay, middle - delay))
 
-            run = solve_ivp(
-                right,
-                (low, high),
-                y,
-                method,
-                rtol=1e-12,
-                atol=1e-60 if method == "DOP853" else 1e-14,
-                dense_output=True,
-                first_step=1e-4 * stride,
-            )
+            run = solve_ivp(right, (low, high), y, method, dense_output=True, first_step=1e-4 * stride, **tolerances)
             pieces.append(run.sol)
             y = run.y[:, -1]
         return np.array([at(t, min(t, edges[-1] - stride / 2)) for t in times]).T

@@ -11,6 +11,7 @@ from scipy.special import lambertw
 from nsfd_core import Model, NsfdWarning, solve, sweep
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.integrate.solve import run_with_costs
+from nsfd_core.integrate.workspace import Workspace
 
 RIGHT = {
     "hutchinson": (30, [1.03172937]),
@@ -18,8 +19,12 @@ RIGHT = {
     "incubation": (80, [0.13346821, 0.01557085, 0.04580437, 0.80515657]),
     "virus": (10, [10.2233671, 7.0149554, 65.9996800]),
 }
-SEIR = ["S -> E : infection", "E -> I : lag(infection, 4)", "I -> R : 0.2*I"]
 START = {"S": 0.999, "E": 0, "I": 0.001, "R": 0}
+
+
+def seir(infection="0.5*S*I", initial=START, **more):
+    flows = ["S -> E : infection", "E -> I : lag(infection, 4)", "I -> R : 0.2*I"]
+    return Model(flows, let={"infection": infection}, initial=initial, **more)
 
 
 @pytest.mark.parametrize("name", RIGHT)
@@ -38,9 +43,8 @@ def test_the_error_follows_rtol(models, by_steps, rtol):
 @pytest.mark.parametrize("tau", [1e-9, 1e-3, 0.05, 0.3])
 def test_a_short_delay_forces_no_short_steps(tau):
     rate = lambertw(-tau).real / tau  # exp(rate*t) solves the equation
-    model = Model(
-        equations={"u": "-u(t - tau)"}, parameters={"tau": tau, "k": rate}, initial={"u": 1}, history={"u": "exp(k*t)"}
-    )
+    parameters = {"tau": tau, "k": rate}
+    model = Model(equations={"u": "-u(t - tau)"}, parameters=parameters, initial={"u": 1}, history={"u": "exp(k*t)"})
     run = run_with_costs(model, (0, 20), rtol=1e-8)
     assert run.y[0] == pytest.approx(np.exp(rate * run.t), rel=1e-7)
     assert run.steps < 130
@@ -56,27 +60,23 @@ def test_a_short_delay_in_a_stiff_term():
 def test_a_stiff_model(by_steps):
     model = Model(equations={"x": "-1e5*(x - lag(y, 1))", "y": "y*(1 - lag(x, 1))"}, initial={"x": 1, "y": 0.5})
     times, start = np.arange(4) + 0.5, np.array([1, 0.5])
-    right = by_steps(
-        lambda t, y, past: [-1e5 * (y[0] - past(1)[1]), y[1] * (1 - past(1)[0])],
-        start,
-        lambda t: start,
-        1,
-        times,
-        "Radau",
-    )
+
+    def rates(t, y, past):
+        return [-1e5 * (y[0] - past(1)[1]), y[1] * (1 - past(1)[0])]
+
+    right = by_steps(rates, start, lambda t: start, 1, times, "Radau")
     run = run_with_costs(model, (0, 4), times, rtol=1e-7)
     assert run.y == pytest.approx(right, rel=1e-6)
     assert run.stiff_steps and run.steps < 1000
 
 
 def test_two_delays_a_jump_at_the_start_and_seasons(by_steps):
-    model = Model(
-        equations={"u": "lag((2 + sin(t))*u, 1.5)/(1 + u(t - 1)^2) - u"}, initial={"u": 2}, history={"u": "exp(t)"}
-    )
-    times = np.linspace(0, 12, 25)
-    right = by_steps(
-        lambda t, u, past: (2 + math.sin(t - 1.5)) * past(1.5) / (1 + past(1) ** 2) - u, [2.0], math.exp, 0.5, times
-    )
+    def rates(t, u, past):
+        return (2 + math.sin(t - 1.5)) * past(1.5) / (1 + past(1) ** 2) - u
+
+    equations, times = {"u": "lag((2 + sin(t))*u, 1.5)/(1 + u(t - 1)^2) - u"}, np.linspace(0, 12, 25)
+    model = Model(equations=equations, initial={"u": 2}, history={"u": "exp(t)"})
+    right = by_steps(rates, [2.0], math.exp, 0.5, times)
     assert solve(model, (0, 12), t_eval=times, rtol=1e-9).y == pytest.approx(right, rel=1e-8)
 
 
@@ -100,15 +100,7 @@ def test_an_emptying_latent_class_keeps_its_digits(models):
 @pytest.mark.parametrize("how", ["condition", "event"])
 def test_the_latent_class_empties_after_a_lockdown(how):
     rate, events = ("0.5*(1 if t < 40.3 else 0)", []) if how == "condition" else ("b", [{"at": 40.3, "set": {"b": 0}}])
-    model = Model(
-        flows=SEIR,
-        let={"infection": f"{rate}*S*I"},
-        parameters={"b": 0.5},
-        initial=START,
-        history={"I": 0},
-        events=events,
-    )
-    s = solve(model, (0, 100))
+    s = solve(seir(f"{rate}*S*I", parameters={"b": 0.5}, history={"I": 0}, events=events), (0, 100))
     assert s["E"][s.t > 44.31].max() == 0 and s["E"][s.t < 44.29][-1] > 0
     assert s.y.min() == 0 and s.y.sum(axis=0) == pytest.approx(1, abs=1e-14)
 
@@ -131,9 +123,8 @@ def test_two_fixed_stages_in_a_row():
 
 @pytest.mark.parametrize("options", [{}, {"method": "nsfd", "h": 0.5}])
 def test_a_history_that_implies_more_latent_cases_than_there_are_gets_a_warning(options):
-    model = Model(flows=SEIR, let={"infection": "0.5*S*I"}, initial=START)
     with pytest.warns(NsfdWarning, match=r'"E -> I : lag\(infection, 4\)" asks for more than its source holds'):
-        s = solve(model, (0, 300), **options)
+        s = solve(seir(), (0, 300), **options)
     assert s.y.min() == 0 and s.y.sum(axis=0) == pytest.approx(1, abs=1e-13)
 
 
@@ -152,7 +143,6 @@ def test_events_read_and_break_the_past(options):
 
 
 def test_each_group_has_its_own_delay(models):
-    own = models["incubation"]
     model = Model(
         strata={"age": ["young", "old"]}, let={"f[age]": "0.5*S[age]*I[age]"}, parameters={"tau[age]": [2, 7]},
         flows=["S[age] -> E[age] : f[age]", "E[age] -> I[age] : lag(f[age], tau[age])", "I[age] -> R[age] : I[age]/5"],
@@ -160,16 +150,13 @@ def test_each_group_has_its_own_delay(models):
     )  # fmt: skip
     both = solve(model, (0, 400), t_eval=[50, 400], rtol=1e-8)
     for k, tau in enumerate((2, 7)):
-        alone = solve(own, (0, 400), t_eval=[50, 400], rtol=1e-8, parameters={"tau": tau})
+        alone = solve(models["incubation"], (0, 400), t_eval=[50, 400], rtol=1e-8, parameters={"tau": tau})
         assert both.y[k::2] == pytest.approx(alone.y, rel=1e-6, abs=0)
 
 
-def test_a_delay_in_space(models):
-    model = Model(
-        equations={"u": "u*(1 - u(t - 2))"},
-        initial={"u": 0.5},
-        space={"x": [0, 1], "cells": 20, "diffusion": {"u": 0.1}},
-    )
+def test_a_delay_in_space():
+    space = {"x": [0, 1], "cells": 20, "diffusion": {"u": 0.1}}
+    model = Model(equations={"u": "u*(1 - u(t - 2))"}, initial={"u": 0.5}, space=space)
     assert solve(model, (0, 30)).y[:, -1] == pytest.approx(RIGHT["hutchinson"][1] * 20, rel=1e-4)
 
 
@@ -188,9 +175,8 @@ def test_a_delay_of_zero_is_no_delay(models, options):
 
 
 def test_a_delayed_name_can_be_read_at_any_delay():
-    model = Model(
-        equations={"x": 1}, parameters={"d": 1}, initial={"x": 5}, let={"z": "lag(x, d)"}, history={"x": "-t"}
-    )
+    delayed = {"let": {"z": "lag(x, d)"}, "history": {"x": "-t"}}
+    model = Model(equations={"x": 1}, parameters={"d": 1}, initial={"x": 5}, **delayed)
     runs = sweep(model, (0, 3), t_eval=[0, 1, 3], parameters={"d": [0, 1, 2]}, progress=False)
     assert runs["z"] == pytest.approx(np.array([[5, 6, 8], [1, 5, 7], [2, 1, 6]]))
 
@@ -218,10 +204,8 @@ def test_the_tiers_agree_to_the_bit(models, options):
 
 @pytest.mark.parametrize("options", [{}, {"method": "nsfd", "h": 0.02}])
 def test_a_sweep_of_delays_runs_in_simd_batches(models, options, monkeypatch):
-    from nsfd_core.integrate.workspace import Workspace
-
     lanes, drive = set(), Workspace.drive
-    monkeypatch.setattr(Workspace, "drive", lambda own, *given: lanes.add(own.lanes) or drive(own, *given))
+    monkeypatch.setattr(Workspace, "drive", lambda self, *given: lanes.add(self.lanes) or drive(self, *given))
     delays, model = np.geomspace(1e-3, 10, 20), models["incubation"]
     with forced("optimised"):
         runs = sweep(model, (0, 150), t_eval=[5, 150], parameters={"tau": delays}, progress=False, **options)
@@ -232,24 +216,18 @@ def test_a_sweep_of_delays_runs_in_simd_batches(models, options, monkeypatch):
 
 @pytest.mark.parametrize("history", [{}, {"I": "0.1 + 1e-30*t^2"}])
 def test_an_initial_value_slightly_below_the_history_does_not_stall(history):
-    model = Model(
-        flows=SEIR, let={"infection": "0.5*S*I"}, initial={"S": 0.9, "E": 0.17999, "I": 0.1, "R": 0}, history=history
-    )
-    run = run_with_costs(model, (0, 300))
+    run = run_with_costs(seir(initial={"S": 0.9, "E": 0.17999, "I": 0.1, "R": 0}, history=history), (0, 300))
     assert run.steps < 500 and run.y.min() >= 0 and run.y.sum(axis=0) == pytest.approx(1.17999, abs=1e-13)
     assert history or "asks for more than its source holds" in run.warning
 
 
 def test_one_in_a_million_who_start_latent_stay():
-    model = Model(
-        flows=["S -> E : 0.5*S", "E -> I : 0.5*S(t - 2)"], initial={"S": 1e6, "E": 1, "I": 0}, history={"S": 0}
-    )
+    model = Model(["S -> E : 0.5*S", "E -> I : 0.5*S(t - 2)"], initial={"S": 1e6, "E": 1, "I": 0}, history={"S": 0})
     assert solve(model, (0, 100))["E"][-1] == pytest.approx(1, rel=1e-6)
 
 
 def test_a_stock_that_is_refilled_later_than_it_is_drawn_on():
     flows = ["-> E : lag(x, 5)", "E -> I : lag(x, 2)", "-> x : 1", "x -> : x/3"]
     right = 1 + 9 * (math.exp(-25 / 3) - math.exp(-28 / 3))
-    assert solve(Model(flows=flows, initial={"E": 10, "I": 1e6, "x": 0}), (0, 30))["E"][-1] == pytest.approx(
-        right, rel=1e-5
-    )
+    model = Model(flows, initial={"E": 10, "I": 1e6, "x": 0})
+    assert solve(model, (0, 30))["E"][-1] == pytest.approx(right, rel=1e-5)

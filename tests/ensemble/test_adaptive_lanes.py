@@ -44,11 +44,8 @@ def test_switches_events_and_a_narrow_pulse_at_swept_times(run_alone):
 
 
 def test_a_chain_that_starts_empty_is_right_in_its_tiny_states(run_alone):
-    model = Model(
-        [f"x{i} -> x{i + 1} : k*x{i}" for i in range(19)] + ["x19 -> : k*x19"],
-        initial={f"x{i}": float(i == 0) for i in range(20)},
-        parameters={"k": 1},
-    )
+    flows = [f"x{i} -> x{i + 1} : k*x{i}" for i in range(19)] + ["x19 -> : k*x19"]
+    model = Model(flows, initial={f"x{i}": float(i == 0) for i in range(20)}, parameters={"k": 1})
     k, t = np.array([0.1, 1, 3]), np.array([0.01, 1, 30])
     poisson = [[(rate * t) ** i * np.exp(-rate * t) / math.factorial(i) for i in range(20)] for rate in k]
     np.testing.assert_allclose(sweep(model, (0, 30), parameters={"k": k}, t_eval=t).y, poisson, rtol=1e-4)
@@ -62,11 +59,8 @@ def test_a_second_wave_from_1e_111(examples, run_alone):
 
 
 def test_stiff_members_and_failures_go_to_the_scalar_driver_and_the_rest_do_not(run_alone):
-    model = Model(
-        ["A -> B : k*A", "B -> A : k*B", "-> C : g*C^2", "-> D : sqrt(edge - C)"],
-        initial={"A": 2, "B": 0, "C": 1, "D": 0},
-        parameters={"k": 1, "g": 0, "edge": 1e300},
-    )
+    flows = ["A -> B : k*A", "B -> A : k*B", "-> C : g*C^2", "-> D : sqrt(edge - C)"]
+    model = Model(flows, initial={"A": 2, "B": 0, "C": 1, "D": 0}, parameters={"k": 1, "g": 0, "edge": 1e300})
     parameters = {"k": [1, 1e9, 1, 1, 50], "g": [0.01, 0, 1, 0.05, 0], "edge": [9, 9, 1e300, 1.25, 9]}
     t = np.linspace(0, 10, 41)
     with pytest.warns(NsfdWarning, match="2 of 5 members failed"):

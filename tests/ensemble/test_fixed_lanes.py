@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nsfd_core import Model, NsfdWarning, load_model, solve, sweep
+from nsfd_core import Model, NsfdWarning, solve, sweep
 from nsfd_core.compiler.tiers import forced
 
 pytestmark = pytest.mark.usefixtures("in_simd_batches")
@@ -15,23 +15,17 @@ CAMPAIGN = Model(
 )
 
 
-def one_by_one(model, span, method, parameters, **options):
-    with forced("quick"):
-        rows = [dict(zip(parameters, row, strict=True)) for row in zip(*parameters.values(), strict=True)]
-        return [solve(model, span, method, parameters=row, **options).y for row in rows]
-
-
 @pytest.mark.parametrize("method", ["nsfd", "mprk43"])
 @pytest.mark.parametrize("t_eval", [None, [0, 0.1, 0.2, 5, 5.2, 12, 19, 25.95, 26]])
 def test_members_equal_solve_with_breakpoints_on_and_off_the_grid(method, t_eval):
     random = np.random.default_rng(1)
-    parameters = {
-        "b": random.uniform(0.1, 2, 37),
-        "lockdown": random.choice([0, 9, 10.05, 40], 37),
-        "first": random.choice([0, 5, 5.1], 37),
-    }
+    parameters = {"b": random.uniform(0.1, 2, 37)}
+    parameters |= {"lockdown": random.choice([0, 9, 10.05, 40], 37), "first": random.choice([0, 5, 5.1], 37)}
     result = sweep(CAMPAIGN, (0, 26), method, h=0.3, parameters=parameters, t_eval=t_eval)
-    np.testing.assert_allclose(result.y, one_by_one(CAMPAIGN, (0, 26), method, parameters, h=0.3, t_eval=t_eval), 1e-12)
+    members = [{name: column[k] for name, column in parameters.items()} for k in range(37)]
+    with forced("quick"):
+        alone = [solve(CAMPAIGN, (0, 26), method, h=0.3, parameters=member, t_eval=t_eval).y for member in members]
+    np.testing.assert_allclose(result.y, alone, 1e-12)
 
 
 def test_an_event_that_makes_a_state_negative_fails_its_member():
@@ -56,4 +50,4 @@ def test_a_scheme_file_that_needs_newton(tmp_path):
 
 def test_a_lost_total_is_a_warning(examples):
     with pytest.warns(NsfdWarning, match="in member 0 .* the model conserves S \\+ I \\+ R"):
-        sweep(load_model(examples / "school.toml"), (0, 14), examples / "leaky_scheme.toml", h=1, initial={"I": [1, 2]})
+        sweep(examples / "school.toml", (0, 14), examples / "leaky_scheme.toml", h=1, initial={"I": [1, 2]})

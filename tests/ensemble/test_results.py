@@ -84,7 +84,7 @@ def test_an_analysis_draws_one_panel_on_an_axes_and_shows_in_a_notebook():
 @pytest.mark.parametrize("effect", [{"stop": True}, {"set": {"A": 100}}], ids=str)
 def test_a_window_changes_no_step_of_a_run_with_events(effect, method):
     model = decay(events=[{"when": "A < 30", **effect}])
-    run, plain = (solve(model, (0, 7), method, outputs=own) for own in (OUTPUTS, {"lost": OUTPUTS["lost"]}))
+    run, plain = (solve(model, (0, 7), method, outputs=asked) for asked in (OUTPUTS, {"lost": OUTPUTS["lost"]}))
     assert np.array_equal(run.t, plain.t) and np.array_equal(run.y, plain.y)
     at_event = run["lately"][run.t.searchsorted(run.events[0][0])]
     assert at_event == pytest.approx(30 * math.expm1(0.75), rel=1e-4)

@@ -95,9 +95,8 @@ def test_stiff_kinetics_stay_positive_and_keep_their_total():
 
 
 def test_each_state_has_its_own_order():
-    model = Model(
-        equations={"x": "1", "y": "x", "z": "y"}, initial=dict.fromkeys("xyz", 0), caputo={"x": 0.3, "y": 0.6}
-    )
+    equations = {"x": "1", "y": "x", "z": "y"}
+    model = Model(equations=equations, initial=dict.fromkeys("xyz", 0), caputo={"x": 0.3, "y": 0.6})
     times, powers = np.array([0.1, 2, 50]), np.array([[0.3], [0.9], [1.9]])
     assert solve(model, (0, 50), t_eval=times).y == pytest.approx(times**powers / gamma(1 + powers), rel=1e-6)
 
@@ -137,9 +136,8 @@ def test_an_output_just_after_a_jump_in_the_rates():
 @pytest.mark.parametrize("how", ["switch", "trigger"])
 def test_outputs_just_after_a_jump_that_a_state_sets_off(how):
     rate, events = ("k", [{"when": "x > 1", "set": {"k": 1}}]) if how == "trigger" else ("1 if x > 1 else 0", [])
-    model = Model(
-        equations={"x": "1", "y": rate}, parameters={"k": 0}, initial={"x": 0, "y": 0}, events=events, caputo={"y": 0.3}
-    )
+    equations, initial = {"x": "1", "y": rate}, {"x": 0, "y": 0}
+    model = Model(equations=equations, parameters={"k": 0}, initial=initial, events=events, caputo={"y": 0.3})
     for times in ([1 + 1e-6, 1000], None):
         run = solve(model, (0, 1000), t_eval=times)
         after = run.t > 1 + 1e-9

@@ -23,9 +23,9 @@ def hutchinson():
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("grunwald-letnikov", 0.3)])
 def test_orders_are_swept_in_simd_batches(sir, method, h, monkeypatch):
-    orders, widths, seat = np.linspace(0.1, 0.99, 24), set(), Workspace.set_up
+    orders, widths, set_up = np.linspace(0.1, 0.99, 24), set(), Workspace.set_up
     options = {"h": h, "t_eval": T, "outputs": {"ill": "flow(S, I)"}}
-    monkeypatch.setattr(Workspace, "set_up", lambda self, *args: widths.add(self.lanes) or seat(self, *args))
+    monkeypatch.setattr(Workspace, "set_up", lambda self, *args: widths.add(self.lanes) or set_up(self, *args))
     with forced("optimised"):
         found = sweep(sir, (0, 20), method, parameters={"alpha": orders}, workers=1, **options)
     assert widths == {pack_width()}
@@ -40,10 +40,9 @@ def test_each_member_gets_what_solve_gives_it(relaxation):
         found = sweep(relaxation, (0, 20), t_eval=T, parameters=values, initial={"y": [1, 2, 3, 4, 5]})
     assert list(found.failures) == [2, 4] and np.isnan(found.y[[2, 4]]).all()
     for k in (0, 1, 3):
-        own = {name: column[k] for name, column in values.items()}
-        assert (
-            found.y[k].tolist() == solve(relaxation, (0, 20), t_eval=T, parameters=own, initial={"y": k + 1}).y.tolist()
-        )
+        member = {name: column[k] for name, column in values.items()}
+        alone = solve(relaxation, (0, 20), t_eval=T, parameters=member, initial={"y": k + 1})
+        assert found.y[k].tolist() == alone.y.tolist()
     assert pickle.loads(pickle.dumps(found)).events == [[]] * 5
 
 

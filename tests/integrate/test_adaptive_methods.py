@@ -35,7 +35,7 @@ def square(rows, n):
 
 
 def defect(weights, order, several, single=None, share=1.0):
-    """The worst miss among the order conditions. A Rosenbrock method has its own matrix for a single branch."""
+    """The largest error in the order conditions. `single` is a Rosenbrock method's matrix for nodes with one branch."""
 
     def stages(tree):
         matrix = single if single is not None and len(tree) == 1 else several
@@ -61,10 +61,14 @@ def test_the_dense_output_of_dop853_has_order_7(x):
     assert defect(weights, 7, a, share=x) < 1e-12
 
 
-def test_rodas5p_has_order_5_with_an_estimate_of_order_4():
-    a = square(RODAS5P.a, 8)
+def rodas5p_in_standard_form():
+    """The matrices alpha and gamma, in which the order conditions of a Rosenbrock method are written."""
     gammas = np.linalg.inv(np.eye(8) / RODAS5P.gamma - square(RODAS5P.coupling, 8))
-    alphas = a @ gammas
+    return square(RODAS5P.a, 8) @ gammas, gammas
+
+
+def test_rodas5p_has_order_5_with_an_estimate_of_order_4():
+    alphas, gammas = rodas5p_in_standard_form()
     assert_allclose([alphas.sum(axis=1), gammas.sum(axis=1)], [RODAS5P.c, RODAS5P.d], atol=1e-13)
     for weights, order in ((alphas[7] + gammas[7], 5), (alphas[7], 4)):
         assert defect(weights, order, alphas, alphas + gammas) < 1e-13
@@ -73,22 +77,23 @@ def test_rodas5p_has_order_5_with_an_estimate_of_order_4():
 
 @pytest.mark.parametrize("x", [0.1, 0.5, 0.83])
 def test_the_dense_output_of_rodas5p_has_order_4(x):
-    gammas = np.linalg.inv(np.eye(8) / RODAS5P.gamma - square(RODAS5P.coupling, 8))
-    alphas, (first, second, third) = square(RODAS5P.a, 8) @ gammas, square(RODAS5P.dense, 8) @ gammas
+    alphas, gammas = rodas5p_in_standard_form()
+    first, second, third = square(RODAS5P.dense, 8) @ gammas
     weights = x * (alphas[7] + gammas[7] + (1 - x) * (first + x * (second + x * third)))
     assert defect(weights, 4, alphas, alphas + gammas, share=x) < 1e-12
 
 
+MPRK = ["mprk22", "mprk43"]
 TWO = Model(["b -> a : cos(pi*t)^2*b", "a -> b : sin(2*pi*t)^2*a"], initial={"a": 0.9, "b": 0.1})
 
 
-@pytest.mark.parametrize("method", ["mprk22", "mprk43"])
+@pytest.mark.parametrize("method", MPRK)
 def test_adaptive_mprk_follows_rtol(method):
     errors = [abs(solve(TWO, (0, 1), method, rtol=rtol)["a"][-1] - 0.6527323471056107) for rtol in (1e-3, 1e-6)]
     assert errors[0] < 2e-3 and errors[1] < 2e-6 and errors[1] < errors[0] / 100
 
 
-@pytest.mark.parametrize("method", ["mprk22", "mprk43"])
+@pytest.mark.parametrize("method", MPRK)
 def test_adaptive_mprk_is_positive_conservative_and_accurate_from_states_at_zero(method):
     model = Model(["A -> B : A", "B -> C : 30*B", "C -> A : 0.1*C"], initial={"A": 1, "B": 0, "C": 0})
     matrix = np.array([[-1, 0, 0.1], [1, -30, 0], [0, 30, -0.1]])
@@ -104,25 +109,17 @@ def test_adaptive_mprk_handles_switches_and_conditions(examples):
     assert solve(window, (0, 70), "mprk22")["y"][-1] == pytest.approx(0.01, rel=1e-6)
 
 
-def observed_order(method, start):
-    """On A -> B -> C -> D at rates 1, 2 and 3, from the errors at t = 1 with h = 1/512 and 1/1024."""
-    chain = Model(["A -> B : A", "B -> C : 2*B", "C -> D : 3*C"], initial=dict(zip("ABCD", start, strict=True)))
-    right = expm(np.diag([-1.0, -2, -3, 0]) + np.diag([1.0, 2, 3], -1)) @ start
-    errors = [abs(solve(chain, (0, 1), method, h=h).y[:, -1] - right).max() for h in (1 / 512, 1 / 1024)]
+def observed_order(model, method, right):
+    """The order from the errors at t = 1, with h = 1/512 and 1/1024."""
+    errors = [abs(solve(model, (0, 1), method, h=h).y[:, -1] - right).max() for h in (1 / 512, 1 / 1024)]
     return math.log2(errors[0] / errors[1])
 
 
-@pytest.mark.parametrize(
-    "method, start, order",
-    [
-        ("mprk22", (1, 0.1, 0.1, 0.1), 2),
-        ("mprk43", (1, 0.1, 0.1, 0.1), 3),
-        ("mprk22", (1, 0, 0, 0), 2),
-        ("mprk43", (1, 0, 0, 0), 2.67),
-    ],
-)
-def test_the_orders_that_the_manual_gives(method, start, order):
-    assert observed_order(method, start) == pytest.approx(order, abs=0.03)
+@pytest.mark.parametrize("start, orders", [((1, 0.1, 0.1, 0.1), (2, 3)), ((1, 0, 0, 0), (2, 2.67))])
+def test_the_orders_that_the_manual_gives(start, orders):
+    chain = Model(["A -> B : A", "B -> C : 2*B", "C -> D : 3*C"], initial=dict(zip("ABCD", start, strict=True)))
+    right = expm(np.diag([-1.0, -2, -3, 0]) + np.diag([1.0, 2, 3], -1)) @ start
+    assert [observed_order(chain, method, right) for method in MPRK] == pytest.approx(orders, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -131,6 +128,4 @@ def test_the_orders_that_the_manual_gives(method, start, order):
 def test_the_orders_on_an_epidemic(start, orders):
     model = Model(["S -> E : 3*S*I", "E -> I : 2*E", "I -> R : I"], initial=dict(zip("SEIR", start, strict=True)))
     right = solve(model, (0, 1), rtol=1e-13).y[:, -1]
-    for method, order in zip(("mprk22", "mprk43"), orders, strict=True):
-        errors = [abs(solve(model, (0, 1), method, h=h).y[:, -1] - right).max() for h in (1 / 512, 1 / 1024)]
-        assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.03)
+    assert [observed_order(model, method, right) for method in MPRK] == pytest.approx(orders, abs=0.03)

@@ -20,8 +20,8 @@ from nsfd_core.integrate.solve import run_with_costs
 pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
 
 
-def equations(sides, **initial):
-    return Model(equations=sides, initial=initial)
+def equations(rates, **initial):
+    return Model(equations=rates, initial=initial)
 
 
 def flows(*written, **initial):
@@ -30,10 +30,6 @@ def flows(*written, **initial):
 
 def final(model, end, **options):
     return solve(model, (0, end), t_eval=[end], **options).y[:, 0]
-
-
-def counts(model, end, rtol=1e-6):
-    return run_with_costs(model, (0.0, end), rtol=rtol)
 
 
 SAMPLES = {
@@ -58,10 +54,8 @@ def test_the_sample_models_at_default_and_tight_tolerances(examples, name):
 @pytest.mark.parametrize("start", [0, 2020])
 @pytest.mark.parametrize("rtol", [1e-6, 1e-10])
 def test_a_chain_that_starts_empty_is_right_in_its_smallest_members(start, rtol):
-    chain = Model(
-        [f"x{i} -> x{i + 1} : x{i}" for i in range(19)] + ["x19 -> : x19"],
-        initial={f"x{i}": float(i == 0) for i in range(20)},
-    )
+    steps = [f"x{i} -> x{i + 1} : x{i}" for i in range(19)] + ["x19 -> : x19"]
+    chain = Model(steps, initial={f"x{i}": float(i == 0) for i in range(20)})
     t, k = np.array([1 / 64, 1 / 8, 1, 10, 50]), np.arange(20)[:, None]
     solution = solve(chain, (start, start + 50), t_eval=start + t, rtol=rtol)
     assert_allclose(solution.y, np.exp(k * np.log(t) - t - gammaln(k + 1)), rtol=10 * rtol)
@@ -123,8 +117,8 @@ FORCED = {
 
 @pytest.mark.parametrize("name", FORCED)
 def test_no_feature_of_the_forcing_is_stepped_over(name):
-    side, start, end, right = FORCED[name]
-    assert final(equations({"y": side}, y=start), end) == pytest.approx([right], rel=1e-5)
+    rate, start, end, right = FORCED[name]
+    assert final(equations({"y": rate}, y=start), end) == pytest.approx([right], rel=1e-5)
 
 
 CONDITIONS = {
@@ -156,7 +150,7 @@ CONDITIONS = {
 def test_conditions_on_the_state(name):
     model, end, right = CONDITIONS[name]
     assert_allclose(final(model, end), right, rtol=1e-5)
-    assert counts(model, end).evaluations < 20_000
+    assert run_with_costs(model, (0, end)).evaluations < 20_000
 
 
 def test_a_threshold_policy_holds_the_infected_at_the_threshold():
@@ -195,7 +189,7 @@ def test_flows_out_of_an_empty_state_take_what_comes_in(name, method):
 
 def test_a_rate_that_is_only_rounding_does_not_stall_it():
     model = equations({"x": "1 - x", "y": "(1 - x) - 3*y"}, x=0, y=0)
-    assert counts(model, 200).evaluations < 30_000
+    assert run_with_costs(model, (0, 200)).evaluations < 30_000
     assert final(model, 10)[1] == pytest.approx((math.exp(-10) - math.exp(-30)) / 2, rel=1e-4)
 
 
@@ -215,23 +209,20 @@ def test_a_stiff_run_meets_the_tightest_tolerance(examples):
 def test_auto_switches_to_the_stiff_method_and_back():
     rates = {"a": "77.27*(b + a*(1 - 8.375e-6*a - b))", "b": "(c - (1 + a)*b)/77.27", "c": "0.161*(a - c)"}
 
-    def slope(_, y):
+    def rhs(_, y):
         a, b, c = y
         return 77.27 * (b + a * (1 - 8.375e-6 * a - b)), (c - (1 + a) * b) / 77.27, 0.161 * (a - c)
 
-    right = solve_ivp(slope, (0, 360), [1, 2, 3], "LSODA", rtol=1e-11, atol=1e-12).y[:, -1]
-    run = counts(equations(rates, a=1, b=2, c=3), 360)
+    right = solve_ivp(rhs, (0, 360), [1, 2, 3], "LSODA", rtol=1e-11, atol=1e-12).y[:, -1]
+    run = run_with_costs(equations(rates, a=1, b=2, c=3), (0, 360))
     assert_allclose(run.y[:, -1], right, rtol=1e-5)
     assert 100 < run.stiff_steps < run.steps - 100 < 2000
 
 
 @pytest.mark.parametrize("fast", [1e6, 1e9, 1e12])
 def test_totals_hold_to_rounding_however_stiff(fast):
-    model = Model(
-        ["C -> P + E : 0.01*C", "P -> S : 0.003*P", "S + E -> C : k*S*E", "C -> S + E : 0.7*k*C"],
-        parameters={"k": fast},
-        initial={"S": 3, "E": 1, "C": 0, "P": 0},
-    )
+    reactions = ["C -> P + E : 0.01*C", "P -> S : 0.003*P", "S + E -> C : k*S*E", "C -> S + E : 0.7*k*C"]
+    model = Model(reactions, parameters={"k": fast}, initial={"S": 3, "E": 1, "C": 0, "P": 0})
     S, E, C, P = solve(model, (0, 1e4)).y
     assert_allclose([E + C, (S + C + P) / 3], 1, rtol=2e-13)
     assert_allclose([S[-1] * E[-1], 0.003 * P[-1]], [0.7 * C[-1], 0.01 * C[-1]], rtol=1e-4)
@@ -245,20 +236,16 @@ def test_a_long_stiff_step_does_not_damp_a_growth_that_is_switched_on():
 def test_a_stiff_model_with_a_shared_total_keeps_a_sparse_jacobian():
     def patches(count):
         steps = ("S{0} -> E{0} : S{0}*(I{0} + 0.1*mean)", "E{0} -> I{0} : 1e5*E{0}", "I{0} -> : 0.5*I{0}")
-        return Model(
-            [step.format(i) for i in range(count) for step in steps],
-            let={"mean": f"({' + '.join(f'I{i}' for i in range(count))})/{count}"},
-            initial={
-                f"{kind}{i}": start for i in range(count) for kind, start in zip("SEI", (1, 0, 0.01), strict=True)
-            },
-        )
+        mean = f"({' + '.join(f'I{i}' for i in range(count))})/{count}"
+        initial = {f"{kind}{i}": value for i in range(count) for kind, value in {"S": 1, "E": 0, "I": 0.01}.items()}
+        return Model([step.format(i) for i in range(count) for step in steps], let={"mean": mean}, initial=initial)
 
     def entries(count):
         return len(Integrator.of(patches(count).system, Method("auto")).compiled.new_stiff_stepper(1).columns)
 
     small, large = entries(20), entries(200)
     assert large < 15 * small  # a full matrix would have a hundred times as many entries
-    run = counts(patches(20), 20)
+    run = run_with_costs(patches(20), (0, 20))
     assert run.stiff_steps and run.steps < 200
     assert_allclose(run.y[:, -1], np.tile(final(patches(1), 20, rtol=1e-9), 20), rtol=1e-5)
 
@@ -277,12 +264,10 @@ def networks(draw):
 def test_random_closed_networks_agree_with_scipy(network):
     arrows, start = network
     factors = {"linear": "1", "contact": "x{k}", "saturating": "1/(1 + x{k})", "seasonal": "(1 + 0.9*sin(3*t))"}
-    model = Model(
-        [f"x{i} -> x{j} : {rate!r}*x{i}*{factors[kind].format(k=k)}" for i, j, k, kind, rate in arrows],
-        initial={f"x{i}": value for i, value in enumerate(start)},
-    )
+    written = [f"x{i} -> x{j} : {rate!r}*x{i}*{factors[kind].format(k=k)}" for i, j, k, kind, rate in arrows]
+    model = Model(written, initial={f"x{i}": value for i, value in enumerate(start)})
 
-    def slope(t, y):
+    def rhs(t, y):
         dy = np.zeros(len(y))
         for i, j, k, kind, rate in arrows:
             factor = {"linear": 1, "contact": y[k], "saturating": 1 / (1 + y[k]), "seasonal": 1 + 0.9 * math.sin(3 * t)}
@@ -295,7 +280,7 @@ def test_random_closed_networks_agree_with_scipy(network):
         y = solve(model, (0, 3), t_eval=t).y
     assert y.min() >= 0
     assert_allclose(y.sum(axis=0), sum(start), rtol=1e-12)
-    right = solve_ivp(slope, (0, 3), start, "LSODA", t, rtol=1e-10, atol=1e-24).y
+    right = solve_ivp(rhs, (0, 3), start, "LSODA", t, rtol=1e-10, atol=1e-24).y
     assert_allclose(y, right, rtol=1e-3, atol=1e-16)
 
 

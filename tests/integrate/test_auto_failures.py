@@ -27,9 +27,9 @@ FAILURES = {
 @pytest.mark.parametrize("method", ["auto", "mprk43"])
 @pytest.mark.parametrize("name", FAILURES)
 def test_a_run_stops_where_the_solution_does(name, method):
-    sides, end, reason = FAILURES[name]
+    rates, end, reason = FAILURES[name]
     with pytest.raises(SolveError, match=reason) as caught:
-        solve(Model(equations=sides, initial=dict.fromkeys(sides, 1)), (0, 10), method, rtol=1e-4)
+        solve(Model(equations=rates, initial=dict.fromkeys(rates, 1)), (0, 10), method, rtol=1e-4)
     assert caught.value.t == pytest.approx(end, rel=1e-3)
 
 
@@ -56,6 +56,14 @@ def test_the_part_before_a_failure_can_be_kept(t_eval):
     early = kept.t < 0.95
     assert early.sum() >= 3 and kept.t[-1] <= kept.failure.t
     np.testing.assert_allclose(kept["y"][early], 1 / (1 - kept.t[early]), rtol=1e-5)
+
+
+def test_a_failure_to_plan_again_after_an_event_shows_no_flow_counter():
+    flows, speed_up = ["A -> B : A*((k*t) % 1)"], {"at": 1, "set": {"k": 1e9}}
+    model = Model(flows, parameters={"k": 1}, initial={"A": 1, "B": 0}, events=[speed_up])
+    with pytest.raises(SolveError, match="changes too often") as caught:
+        solve(model, (0, 2), "rk4", h=0.1, outputs={"moved": "flow(A, B)"})
+    assert caught.value.t == 1 and list(caught.value.state) == ["A", "B"]
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)

@@ -48,7 +48,7 @@ def plainly(number, trigger):
 @given(
     st.sampled_from(range(len(POLICIES))),
     st.tuples(st.sampled_from(ABOVE), st.sampled_from(ABOVE)),
-    st.one_of(*(st.tuples(st.just(own[0]), st.sampled_from(own)) for own in (ABOVE, AT))),
+    st.one_of(*(st.tuples(st.just(forms[0]), st.sampled_from(forms)) for forms in (ABOVE, AT))),
     st.sampled_from(["{}", "not ({})"]),
     st.sampled_from([100, 137.7, 1000]),
     st.sampled_from([2, 11, 333]),
@@ -74,7 +74,7 @@ def test_the_plain_spelling_agrees_with_short_steps(number):
 @settings(max_examples=25)
 @given(st.sampled_from(ABOVE), st.sampled_from(["nsfd", "rk4"]), st.sampled_from([0.5, 0.07]))
 def test_a_run_with_fixed_steps_does_not_depend_on_the_spelling(trigger, method, h):
-    right, run = (solve(policy(0, "I < 0", "I < 0", own), (0, 100), method, h=h) for own in (ABOVE[0], trigger))
+    right, run = (solve(policy(0, "I < 0", "I < 0", when), (0, 100), method, h=h) for when in (ABOVE[0], trigger))
     assert len(right.events) > 1 and [t for t, _ in run.events] == pytest.approx([t for t, _ in right.events])
     assert_allclose(run.y, right.y, rtol=1e-9)
 

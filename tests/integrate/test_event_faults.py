@@ -209,9 +209,8 @@ def test_an_event_that_leaves_the_state_heading_past_its_threshold_fires_once():
 
 @pytest.mark.parametrize(("condition", "start", "end"), [("x >= 1", 0.5, 5), ("x > 1", 1.5, 0.6)])
 def test_a_state_that_an_event_sets_to_a_threshold_has_not_crossed_it(condition, start, end):
-    model = Model(
-        equations={"x": f"1 if {condition} else -0.1"}, initial={"x": start}, events=[{"at": 1, "set": {"x": 1}}]
-    )
+    reset = {"at": 1, "set": {"x": 1}}
+    model = Model(equations={"x": f"1 if {condition} else -0.1"}, initial={"x": start}, events=[reset])
     assert solve(model, (0, 5))["x"][-1] == pytest.approx(end)
 
 
@@ -219,9 +218,8 @@ def test_a_spike_that_is_steeper_than_the_rounding_of_t():
     """The neuron of Brette and Gerstner (2005). The last millivolts take no time, so the peak does not matter."""
     rates = {"v": "(-30*(v + 70.6) + 60*exp((v + 50.4)/2) - u + 800)/281", "u": "(4*(v + 70.6) - u)/144"}
     spike = {"when": "v >= peak", "set": {"v": -70.6, "u": "u + 80"}}
-    model = Model(
-        equations=rates, signed=["u", "v"], parameters={"peak": 0}, initial={"v": -70, "u": 0}, events=[spike]
-    )
+    initial = {"v": -70, "u": 0}
+    model = Model(equations=rates, signed=["u", "v"], parameters={"peak": 0}, initial=initial, events=[spike])
     low, high = (solve(model, (0, 500), parameters={"peak": peak}).events for peak in (-10, 20))
     assert len(low) == 9
     assert_allclose(high, low, rtol=1e-4)
@@ -245,11 +243,9 @@ def test_a_total_is_kept_however_two_empty_sources_are_named(both_empty, method)
 
 def test_fixed_steps_follow_a_long_order_of_priority():
     groups = "ABCDEF"
-    turn = [" and ".join([f"{own} > 0", *(f"{other} <= 0" for other in groups[:k])]) for k, own in enumerate(groups)]
-    flows = [f"{own} -> V : 100 if {condition} else 0" for own, condition in zip(groups, turn, strict=True)]
-    model = Model(
-        [*flows, *(f"-> {own} : 5" for own in groups)], initial=dict.fromkeys(groups, 50) | {"F": 5000, "V": 0}
-    )
+    turn = [" and ".join([f"{x} > 0", *(f"{earlier} <= 0" for earlier in groups[:k])]) for k, x in enumerate(groups)]
+    flows = [f"{x} -> V : 100 if {condition} else 0" for x, condition in zip(groups, turn, strict=True)]
+    model = Model([*flows, *(f"-> {x} : 5" for x in groups)], initial=dict.fromkeys(groups, 50) | {"F": 5000, "V": 0})
     assert solve(model, (0, 20), "nsfd", h=1)["V"][-1] == pytest.approx(2000)
 
 

@@ -87,9 +87,8 @@ def test_members_with_their_own_pulses():
     model = Model([f"-> y : {bumps}"], initial={"y": 1}, parameters={"a": 1, "shift": 0})
     a, shift = np.random.default_rng(0).uniform(0.5, 3, (2, 20))
     result = sweep(model, (0, 310), parameters={"a": a, "shift": shift}, t_eval=[301.5, 310], rtol=1e-8)
-    assert_allclose(
-        result["y"].T, 1 + 0.1 * math.sqrt(math.pi) * a * [29.5 + erf((1.5 - shift) / 0.1) / 2, [30] * 20], 1e-6
-    )
+    pulses_passed = [29.5 + erf((1.5 - shift) / 0.1) / 2, [30] * 20]
+    assert_allclose(result["y"].T, 1 + 0.1 * math.sqrt(math.pi) * a * pulses_passed, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -129,9 +128,8 @@ def test_shares_that_add_up_to_one(written, method, h):
 
 def test_a_guarded_square_root_decay_reaches_zero_and_stays_there():
     t = np.linspace(0, 20, 41)
-    assert_allclose(
-        solve(sample("guarded_root"), (0, 20), t_eval=t)["tank"], np.maximum(2 - t / 4, 0) ** 2, 1e-5, 1e-12
-    )
+    run = solve(sample("guarded_root"), (0, 20), t_eval=t)
+    assert_allclose(run["tank"], np.maximum(2 - t / 4, 0) ** 2, rtol=1e-5, atol=1e-12)
 
 
 @pytest.mark.parametrize("amount", [1, 0.3, 7e5])
@@ -228,10 +226,8 @@ def test_a_root_of_a_state_that_rounding_first_lifts_from_zero(power):
 
 @pytest.mark.parametrize("again", ["10*I > 1", "I - 0.1 > 0", "0.3 - 3*I < 0"])
 def test_one_threshold_written_in_two_ways(again):
-    model = Model(
-        ["S -> I : (0.05 if I > 0.1 else 0.4)*S*I", f"I -> R : (0.2 if {again} else 0.1)*I"],
-        initial={"S": 0.99, "I": 0.01, "R": 0},
-    )
+    flows = ["S -> I : (0.05 if I > 0.1 else 0.4)*S*I", f"I -> R : (0.2 if {again} else 0.1)*I"]
+    model = Model(flows, initial={"S": 0.99, "I": 0.01, "R": 0})
     fine = solve(model, (0, 60), "euler", h=1e-4, t_eval=[30, 60])
     assert_allclose(solve(model, (0, 60), t_eval=[30, 60]).y, fine.y, rtol=1e-4)
 

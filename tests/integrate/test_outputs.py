@@ -24,7 +24,7 @@ SIR = Model(
 @pytest.mark.filterwarnings("ignore:.*mprk22 does not")
 def test_flows_add_up_and_change_nothing(method, h):
     outputs = {"balance": "flow(S, I) - flow(I, R) - flow(I, 0)", "cases": "flow(S, I)"}
-    run, plain = (solve(SIR, (0, 30), method, h=h, t_eval=range(31), outputs=own) for own in (outputs, None))
+    run, plain = (solve(SIR, (0, 30), method, h=h, t_eval=range(31), outputs=asked) for asked in (outputs, None))
     assert_allclose(run["balance"], np.diff(run["I"], prepend=10), atol=1e-9)
     assert_allclose(run.y, plain.y, rtol=1e-14 if h else 1e-5)
     result = sweep(SIR, (0, 30), method, h=h, t_eval=range(31), parameters={"beta": [0.63] * 9}, outputs=outputs)
@@ -48,14 +48,11 @@ def test_outputs_with_strata_and_frames(examples):
     assert_allclose(run["cases"].sum(axis=0), run["all"])
     assert_allclose(run["share[old]"], run["I[old]"] / 2e5)
     frame = pickle.loads(pickle.dumps(run)).to_frame()
-    assert (
-        list(frame)[12:15] == ["R[old]", "all", "cases[child]"]
-        and frame["cases[old]"].tolist() == run["cases"][2].tolist()
-    )
+    assert list(frame)[12:15] == ["R[old]", "all", "cases[child]"]
+    assert frame["cases[old]"].tolist() == run["cases"][2].tolist()
     frame = sweep(examples / "mobility.toml", (0, 7), initial={"I": [0.1, 0.2]}, t_eval=[0, 7]).to_frame()
-    assert list(frame) == ["member", "I(0)", "t", "date", "S", "I", "R"] and frame["date"][3] == pd.Timestamp(
-        "2020-03-09"
-    )
+    assert list(frame) == ["member", "I(0)", "t", "date", "S", "I", "R"]
+    assert frame["date"][3] == pd.Timestamp("2020-03-09")
     assert "I" in run and "cases[old]" in run and "J" not in run and 5 not in run and "I[teen]" not in run
 
 
@@ -94,10 +91,8 @@ def test_the_columns_of_the_commands(nsfd, examples, tmp_path):
     nsfd("sweep", examples / "mobility.toml", *arguments, "--vary", "I=0.001:0.002:2", "--out", tmp_path / "s.npz")
     with np.load(tmp_path / "s.npz") as stored:
         assert stored["shown"].tolist() == ["beta", "cases"] and np.allclose(stored["outputs"][0, 1], frame["cases"])
-    done = nsfd(
-        "solve", examples / "ages.toml", "--until", "0", "--set", "N=[1,20,3]", "--show", "C[child,age]", "--show", "C"
-    )
-    frame = pd.read_csv(io.StringIO(done.out))
+    arguments = ["--until", "0", "--set", "N=[1,20,3]", "--show", "C[child,age]", "--show", "C"]
+    frame = pd.read_csv(io.StringIO(nsfd("solve", examples / "ages.toml", *arguments).out))
     assert (frame["S[adult]"][0], frame["C[old,adult]"][0]) == (10, 3)
 
 
@@ -112,9 +107,8 @@ def test_plots(nsfd, examples, tmp_path, name):
 
 @pytest.mark.parametrize("leaving", ["0.5*I + I*I", "0.1*(S + I)*I", "min(I, 0.3) + 0.5*I", "I/(1 + I) + 0.2*I"])
 def test_rt_is_one_at_equilibrium_however_the_infected_leave(leaving):
-    model = Model(
-        ["-> S : 1", "S -> I : S*I", "S -> : 0.1*S", f"I -> : {leaving}"], initial={"S": 1, "I": 1}, infected=["I"]
-    )
+    flows = ["-> S : 1", "S -> I : S*I", "S -> : 0.1*S", f"I -> : {leaving}"]
+    model = Model(flows, initial={"S": 1, "I": 1}, infected=["I"])
     assert solve(model, (0, 2000), t_eval=[2000])["Rt"][0] == pytest.approx(1, rel=1e-5)
 
 
@@ -125,11 +119,8 @@ def test_imported_infections_are_no_part_of_rt():
 
 
 def test_an_output_may_reorder_the_states():
-    model = Model(
-        ["X[a, b] -> : 0*X[a, b]", "X[1, 1] -> : X[1, 1]"],
-        strata={"a": 2, "b": 2},
-        initial={"X[a, b]": [[1, 2], [3, 4]]},
-    )
+    flows = ["X[a, b] -> : 0*X[a, b]", "X[1, 1] -> : X[1, 1]"]
+    model = Model(flows, strata={"a": 2, "b": 2}, initial={"X[a, b]": [[1, 2], [3, 4]]})
     run = solve(model, (0, 0), outputs={"K[b, a]": "X[a, b]"})
     assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run._columns()["K[1,2]"][0] == 3
 

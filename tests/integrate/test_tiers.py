@@ -22,12 +22,9 @@ EVERYTHING = Model(
     initial={"S": 5, "V": 0, "A": 0, "B": 0, "X": 1},
     events=[{"at": 7, "set": {"V": "V + 1"}}],
 )
+PATCH = ("S{0} -> E{0} : beta*S{0}*mean", "E{0} -> I{0} : k*E{0}", "I{0} -> : tanh(I{0})/3")
 PATCHES = Model(
-    [
-        step.format(i)
-        for i in range(11)
-        for step in ("S{0} -> E{0} : beta*S{0}*mean", "E{0} -> I{0} : k*E{0}", "I{0} -> : tanh(I{0})/3")
-    ],
+    [flow.format(i) for i in range(11) for flow in PATCH],
     let={"mean": f"({' + '.join(f'I{i}' for i in range(11))})/11", "beta": "0.5 + exp(-(t - 3)^2)"},
     parameters={"k": 0.5},
     initial={f"{kind}{i}": {"S": 1, "E": 0, "I": 0.01 * (i % 3)}[kind] for i in range(11) for kind in "SEI"},

@@ -16,9 +16,9 @@ each_method = pytest.mark.parametrize(
 )
 
 
-def clock(*events, **more):
-    """x is the time, and y stands still."""
-    return Model(equations={"x": "k", "y": 0}, parameters={"k": 1}, initial={"x": 0, "y": 0}, events=events, **more)
+def clock(*events):
+    """A model in which x grows at the rate k = 1, like the time, and y is constant."""
+    return Model(equations={"x": "k", "y": 0}, parameters={"k": 1}, initial={"x": 0, "y": 0}, events=events)
 
 
 def fired(run):
@@ -29,9 +29,8 @@ def fired(run):
 def test_a_lockdown_switches_on_and_off(examples, how):
     run = solve(examples / "lockdown.toml", (0, 500), t_eval=range(501), **how)
     assert [k for _, k in run.events] == [0, 1] * 6
-    assert_allclose(
-        [run.events[0][0], run.events[-1][0], run["R"][-1]], [52.3411089, 482.277690, 368990.630], rtol=1e-7
-    )
+    first, last = run.events[0][0], run.events[-1][0]
+    assert_allclose([first, last, run["R"][-1]], [52.3411089, 482.277690, 368990.630], rtol=1e-7)
     assert run["beta"][[0, 52, 53, 500]].tolist() == [0.5, 0.5, 0.14, 0.5]
 
 
@@ -91,13 +90,8 @@ def test_an_event_can_end_the_run(how):
 
 def test_each_label_has_its_own_trigger():
     event = {"when": "X[patch] > 1", "set": {"k[patch]": 0}}
-    model = Model(
-        ["-> X[patch] : k[patch]"],
-        strata={"patch": 2},
-        parameters={"k[patch]": [1, 4]},
-        initial={"X[patch]": 0},
-        events=[event],
-    )
+    values = {"parameters": {"k[patch]": [1, 4]}, "initial": {"X[patch]": 0}}
+    model = Model(["-> X[patch] : k[patch]"], strata={"patch": 2}, events=[event], **values)
     run = solve(model, (0, 2))
     assert fired(run) == [(0.25, 0), (1, 0)] and run["k"][:, 0].tolist() == [1, 4]
     assert_allclose(run["X"][:, -1], 1)
@@ -117,9 +111,8 @@ def test_every_tier_and_every_member_gives_the_same(event, how):
 
 
 def test_a_threshold_can_be_fitted():
-    model = Model(
-        ["-> x : k"], parameters={"k": 1, "level": 2}, initial={"x": 0}, events=[{"when": "x > level", "set": {"k": 3}}]
-    )
+    speed_up = {"when": "x > level", "set": {"k": 3}}
+    model = Model(["-> x : k"], parameters={"k": 1, "level": 2}, initial={"x": 0}, events=[speed_up])
     t = np.arange(1.0, 8)
     found = fit(model, {"t": t, "x": t + 2 * np.maximum(t - 3.4, 0)}, observe={"x": "x"}, free=["level"])
     assert found.estimates["level"] == pytest.approx(3.4, rel=1e-5)

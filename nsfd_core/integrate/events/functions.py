@@ -33,7 +33,7 @@ from nsfd_core.model.system import System
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
 _PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # partly undefined
 _KEEP_SIGN = {"add", "mul", "div", "pow", "sqrt", "min", "max"}  # for operands >= 0, their signs give the result's
-_MOST_FACTORS = 40
+_MOST_FACTORS = 40  # a product or sum with more parts than this gets a single event function
 
 
 @dataclass(eq=False)
@@ -82,7 +82,7 @@ class EventFunctions:
         """The rates with each branch chosen by a sign, so that they are smooth while the signs stay as they are."""
         return fold(rates, self._lock, self.locked)
 
-    def switch(self, nodes: Iterable[Expr]) -> bool:
+    def any_switching(self, nodes: Iterable[Expr]) -> bool:
         """Whether any of these subexpressions of the rates needs an event function."""
         return any(self.varies(node) for node in nodes if node.op in _SWITCHING or type(node.op) is Tabled)
 

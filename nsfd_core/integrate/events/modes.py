@@ -47,8 +47,9 @@ MODES_AT_ONCE = (0, 1, 2, 4)  # the number of sliding modes that each group supp
 
 
 def entry(table: str, k: int) -> Expr:
-    """The symbol for entry k of a table in `Run.values`, such as "mode", "above" or "below" by function, or "leader" by
-    mode.
+    """The symbol for entry k of a table in `Run.values`.
+
+    The tables "mode", "above" and "below" have an entry for each event function, and "leader" has one for each mode.
     """
     return symbol(Signed(f"{table}.{k}"))
 
@@ -102,7 +103,7 @@ class Modes:
         self.projected: dict[int, Expr] = {}  # the states projected onto the thresholds. h limits the move
         self.alert, self.warnings = ZERO, list[str]()
         self.rhs, self.flows = list(system.rhs), system.balanced_flows if with_flows else ()
-        if not (self.sources or functions.switch(system.nodes)):
+        if not (self.sources or functions.any_switching(system.nodes)):
             return
         self._emptied: dict[Flow, list[int]] = defaultdict(list)
         self._draining = [(flow, i) for flow, i in system.empty_source_flows if i in self.sources]
@@ -134,9 +135,8 @@ class Modes:
         if not changed:
             return system
         other = system.stand_in(changed, rhs=right_hand_sides(self.flows, len(system.y)), written_flows=self.flows)
-        vars(other).update(
-            balanced_flows=self.flows, empty_source_flows=[]
-        )  # these flows are already balanced and limited
+        # These flows are already balanced, and already stop when their source is empty.
+        vars(other).update(balanced_flows=self.flows, empty_source_flows=[])
         return other
 
     def _while_nonempty(self, flow: Flow, rate: Expr) -> Expr:

@@ -72,10 +72,9 @@ class EventPrograms:
         read = symbols_in(*everything)
         states_read = [i for i, state in enumerate(system.y) if state in read]
         speeds, speed_sizes = ([symbol(f"{name}.{i}") for i in states_read] for name in ("speed", "speed_size"))
+        signs = [*(f.sign for f in functions), *(entry("push", k) for k in range(len(inward)))]
         fields: dict[str, Any] = {
-            "signs_at": self._keep(
-                values, [*(f.sign for f in functions), *(entry("push", k) for k in range(len(inward)))]
-            ),
+            "signs_at": self._keep(values, signs),
             "mode_at": self._keep(values, (entry(t, j) for t in ("mode", "above", "below") for j in range(count))),
             "leader_at": self._keep(values, (entry("leader", k) for k in range(len(inward) // 2))),
             "nearest_at": self._keep(values, self.functions.nearest.values()),
@@ -122,9 +121,8 @@ class EventPrograms:
     def _traits(self, dgdt: Sequence[Expr], moving: dict[Expr, Expr]) -> list[int]:
         system, in_triggers = self.system, set(self.functions.read_by(self.functions.triggers))
         curved = dependence_on([TIME, *moving])
-        unscheduled = dependence_on(
-            [PAST, *system.y, *(system.p[k] for k in system.event_parameters if not system.replans)]
-        )
+        unplanned_parameters = [] if system.replans else [system.p[k] for k in system.event_parameters]
+        unscheduled = dependence_on([PAST, *system.y, *unplanned_parameters])
         traits = []
         for function, derivative in zip(self.functions.all, dgdt, strict=True):
             can_touch = function in in_triggers and function.jumps and curved(derivative)
@@ -186,4 +184,5 @@ class EventPrograms:
 
 
 def _finite(sizes: Iterable[Expr]) -> list[Expr]:
+    """The magnitudes, each replaced by 0 where it overflows or is NaN."""
     return [size if size.op == "const" else where(size < 1e300, size, 0) for size in sizes]

@@ -20,7 +20,7 @@ from nsfd_core.model.events import Event
 from nsfd_core.model.system import System
 
 MAX_BREAKPOINTS = 1_000_000
-_MOST_HELD = 50_000_000
+_MOST_SWITCH_VALUES = 50_000_000  # limits the size of `Timeline.switches`
 NO_EVENT, END = -1, -2
 ROUNDING = 16 * np.finfo(float).eps.item()  # two times whose relative difference is less than this count as equal
 
@@ -102,15 +102,15 @@ def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Ti
             events.setdefault(len(edges) - 1, []).append(k)
     if edges[-1] != t1 or len(edges) == 1:
         edges.append(t1)
-    if len(edges) * len(system.switches) > _MOST_HELD:
+    if len(edges) * len(system.switches) > _MOST_SWITCH_VALUES:
         raise InputError(
             f"{len(system.switches):,} conditions on t, with {len(edges):,} breakpoints, are too many: the limit is "
-            f"{_MOST_HELD:,} for the product. Shorten the span, or give the values as a series of numbers."
+            f"{_MOST_SWITCH_VALUES:,} for the product. Shorten the span, or give the values as a series of numbers."
         )
     middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # a curve may touch its threshold at the exact middle
     middles = np.append(middles, t1)
-    held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
-    return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
+    switches = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
+    return Timeline(edges, switches.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
 
 
 def same_time(a: float, b: float) -> bool:

@@ -27,17 +27,14 @@ def after_event(system: System) -> dict[int, Expr]:
         changes = event.changes | {place[k]: value for k, value in event.sets}
         for i, value in zip(changes, exact_zeros(changes.values(), system.p), strict=True):
             if i in event.changes and i not in system.signed:
-                value = where(
-                    call("and", value < 0, -value < 1e-12 * (magnitudes([value])[0] + initial_symbol(i))), 0, value
-                )
+                rounding = 1e-12 * (magnitudes([value])[0] + initial_symbol(i))
+                value = where(call("and", value < 0, -value < rounding), 0, value)
             new[i] = where(call("eq", H, number), value, new[i])
     return new
 
 
 def read_stop(run: Run, job: Job) -> None:
-    """Load the stop at `run.row` as the next stop, with the switches' values before it. Call this for one lane at a
-    time.
-    """
+    """Load the stop at `run.row` as the next stop, with the switches' values before it. It handles one lane."""
     run.stop, run.event = job.stops[run.row], job.stops[run.row + 1]
     for k in range(run.switches):
         run.values[run.starts + run.size + k] = job.stops[run.row + 2 + k]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, fold, rebuild, symbol, walk
 
-_WIDEST = 16
+_WIDEST = 16  # a subexpression becomes an unknown if it reads more states than this, or reads several and has more uses
 
 
 def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:

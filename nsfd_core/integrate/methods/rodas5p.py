@@ -201,8 +201,9 @@ def _probe_point(k: int) -> float:
 
 
 def _finite(entry: Expr, polynomial: dict[Expr, bool]) -> Expr:
-    """A Jacobian entry, replaced by 0 where it is not finite, as for sqrt at 0. The error estimate still guards the
-    step.
+    """A Jacobian entry, replaced by 0 where it is not finite, as for sqrt at 0.
+
+    The error estimate still guards the step. `polynomial` caches which subexpressions are polynomials, and so finite.
     """
     (plain,) = fold([entry], lambda n, inner: all(inner) and n.op in ("const", "add", "sub", "neg", "mul"), polynomial)
     return entry if plain else where(call("abs", entry) < INF, entry, 0)

@@ -79,9 +79,7 @@ def _run_on_each(work: Reals, program: Program, n: int) -> None:
 
 
 def _reduce(work: Reals, n: int, sign: int) -> None:
-    """Reduce n terms to their maximum if `sign` is 1, their minimum if it is -1, or their sum if it is 0. NaN
-    propagates.
-    """
+    """Reduce n terms to their maximum if `sign` is 1, their minimum if it is -1, or else their sum. NaN propagates."""
     found = work[0]
     for i in range(1, n):
         term = work[i]
@@ -160,9 +158,8 @@ def _weighted_loops(routine: WeightedTransfers) -> Loops:
     tables = places, list(routine.rate_of), routine.sources
     calls = [(_assemble, n, first, routine.stages, width, LARGEST_RATIO, len(places), *tables), *solve.calls]
     if collected:
-        calls.append(
-            (_collect, solve.result, solve.scratch, collected, *map(list, zip(*routine.collected, strict=True)))
-        )
+        sources, targets = map(list, zip(*routine.collected, strict=True))
+        calls.append((_collect, solve.result, solve.scratch, collected, sources, targets))
     operations = solve.operations + 3 * routine.stages * (n + len(places))
     return Loops(calls, end + n, [*range(n, 2 * n), *range(first, end)], solve.result, operations)
 

@@ -42,10 +42,10 @@ class FixedScheme:
 
     may_need_modes = False  # fixed steps never use sliding modes
 
-    def __init__(self, system: System, step: Step, counters: int = 0, name: str = "") -> None:
+    def __init__(self, system: System, step: Step, name: str = "") -> None:
         has_delays, system = bool(system.lags), delayed(system)
         self.system, self.past, n = system, system.freeze_switches(step.past), len(system.y)
-        values = self.values = ValueLayout(system, counters, bool(self.past) or has_delays)
+        values = self.values = ValueLayout(system, bool(self.past) or has_delays)
         self.tuning, self.tuned_at = step.tuning, values.keep([TUNED] if step.tuning else [])
         self.events = EventPrograms(system, values, EventFunctions(system))
         rates = system.piecewise.rhs

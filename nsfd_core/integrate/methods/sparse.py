@@ -17,7 +17,7 @@ from nsfd_core.integrate.values import NOTHING
 from nsfd_core.schemes.pivots import elimination
 
 _MOST_WRITTEN_OUT = 2500  # a factorisation with up to this many operations is unrolled into a program
-_LOW = 2**32 - 1
+_LOW = 2**32 - 1  # the mask for the column in an entry of `SparseLU.terms`
 _SHORT_ROWS = 12  # rows with up to this many entries on average are solved from a flat list
 
 
