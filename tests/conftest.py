@@ -1,6 +1,7 @@
 import os
 import shutil
 import signal
+import subprocess
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -33,6 +34,38 @@ def pytest_configure(config):
 @pytest.fixture(scope="session")
 def examples():
     return Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def run_module():
+    """Takes steps of size h with the Python module that a derivation writes, and gives the last state."""
+
+    def run(derivation, h, steps):
+        module = {}
+        exec(derivation.python(), module)
+        y = module["START"]
+        for k in range(steps):
+            y = module["step"](k * h, y, h)
+        return y
+
+    return run
+
+
+@pytest.fixture
+def pdflatex(tmp_path):
+    """Compiles a LaTeX fragment, and gives the log. The test is skipped if pdflatex is not installed."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
+
+    def run(body):
+        document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
+        (tmp_path / "all.tex").write_text(document, encoding="utf-8")
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+        assert done.returncode == 0, done.stdout[-2000:]
+        return done.stdout
+
+    return run
 
 
 @pytest.fixture(params=["quick", "optimised"])

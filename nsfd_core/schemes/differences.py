@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, H, substitute, symbols_in, walk
 from nsfd_core.graphs import reachable
-from nsfd_core.model.algebra.terms import Expander, combine, to_expr
+from nsfd_core.model.algebra.terms import Expander, Terms, combine, to_expr
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
@@ -59,16 +59,26 @@ def _solved(system: System, block: Sequence[int], rows: Sequence[Expr], phis: Se
 
     explicit = substitute(differences, dict.fromkeys(unknowns, ZERO))
     right = [old + length * part for old, length, part in zip(y, phi, explicit, strict=True)]
-    moves = {(i, j): entry for j, row in enumerate(matrix) for i, entry in row.items() if i != j}
+    moves = {(i, j): phi[j] * entry for j, row in enumerate(matrix) for i, entry in row.items() if i != j}
     expand = Expander(system.y)
-    columns: list[list[Expr]] = [[] for _ in block]
-    for row in matrix:
-        for i, entry in row.items():
-            columns[i].append(entry)
-    leaving = [combine((-1, expand(entry)) for entry in column) for column in columns]
-    signs = (n > 0 for terms in (*leaving, *map(expand, moves.values())) for n in terms.values())
-    if only_transfers := len(set(phi)) == 1 and all(signs):
-        main = [1 + phi[0] * to_expr(terms) for terms in leaving]
+    terms = [{i: expand(entry) for i, entry in row.items()} for row in matrix]
+    losses = column_losses(terms) if len(set(phi)) == 1 else None
+    if losses is not None:
+        main = [1 + phi[0] * to_expr(loss) for loss in losses]
     else:
         main = [1 - phi[j] * row.get(j, ZERO) for j, row in enumerate(matrix)]
-    return solve_linear(main, {(i, j): phi[j] * entry for (i, j), entry in moves.items()}, right, only_transfers)
+    return solve_linear(main, moves, right, column_sums=losses is not None)
+
+
+def column_losses(matrix: Sequence[Mapping[int, Terms]]) -> list[Terms] | None:
+    """Minus the column sums of a sparse matrix B, or None unless B only moves and removes material.
+
+    With those sums, a system with the matrix I - phi B can be solved without subtracting.
+    """
+    columns: list[list[Terms]] = [[] for _ in matrix]
+    for row in matrix:
+        for j, entry in row.items():
+            columns[j].append(entry)
+    losses = [combine((-1, entry) for entry in column) for column in columns]
+    gains = [entry for i, row in enumerate(matrix) for j, entry in row.items() if i != j]
+    return losses if all(number > 0 for terms in (*losses, *gains) for number in terms.values()) else None

@@ -131,9 +131,8 @@ def _denominators(written: object, system: System, scope: Scope) -> list[Expr]:
     for value in dict.fromkeys(found):
         if not symbols_in(value).isdisjoint(forbidden):
             which = f"of {system.states[found.index(value)]}" if isinstance(written, dict) else quoted(written)
-            raise InputError(
-                f"denominator {which}: it cannot use phi or the next state. Write it in h and the model's names."
-            )
+            remedy = "Write it in h and the model's names."
+            raise InputError(f"denominator {which}: it cannot use phi or the next state. {remedy}")
     return found
 
 

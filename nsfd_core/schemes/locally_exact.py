@@ -111,9 +111,8 @@ class _LocalLinearModel:
         singular = any(node.op in ("sqrt", "pow", "div", "log", "asin", "acos", "acosh") for node in system.nodes)
         self.J = J = jacobian(self.f, self.y, finite=singular)
         # An estimate of the size of the eigenvalues that does not depend on the units of the states.
-        self.rate = sqrt(
-            total(_abs(x * J[j][i]) for i, row in enumerate(J) for j, x in row.items() if i in J[j]) + _TINY
-        )
+        products = (_abs(x * J[j][i]) for i, row in enumerate(J) for j, x in row.items() if i in J[j])
+        self.rate = sqrt(total(products) + _TINY)
         self.totals = system.changing_totals
         self.invariants = self._invariants()
         self.matrix = self._stabilised()
@@ -187,9 +186,7 @@ class _LocalLinearModel:
         return sqrt(least(squares))
 
     def blend(self, safe: Sequence[Expr], goal: Sequence[Expr], most: Expr) -> tuple[list[Expr], Expr]:
-        """A non-negative point on the line from `safe` to `goal`, and its fraction of the way, which is at
-        most `most`.
-        """
+        """A non-negative point on the line from `safe` to `goal`, and its fraction of the way (at most `most`)."""
         changes = [b - a for a, b in zip(safe, goal, strict=True)]
         empties = least([where(changes[i] < -_LEAST_LOSS, safe[i] / -changes[i], 2) for i in self.bounded] or [ONE + 1])
         fraction = minimum(most, empties * (1 - _ROUNDING - RESERVE * maximum(1 - empties, 0)))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, fold, rebuild, total
-from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, combine, to_expr
+from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, to_expr
 from nsfd_core.model.system import System
+from nsfd_core.schemes.differences import column_losses
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Step, next_state
 
@@ -91,7 +92,8 @@ def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
         right.append(z[i] + known[0] + known[1])
 
     main = [ONE - moves.pop((i, i), ZERO) for i in range(len(z))]
-    losses = _losses(rows) if implicit_B and not (implicit_A and any(row.A for row in rows)) else None
+    only_B_is_implicit = implicit_B and not (implicit_A and any(row.A for row in rows))
+    losses = column_losses([row.B for row in rows]) if only_B_is_implicit else None
     if losses is not None:
         main = [1 + PHI * to_expr(loss) for loss in losses]
     updates = solve_linear(main, moves, right, column_sums=losses is not None)
@@ -121,21 +123,6 @@ def _divided_late(roots: list[Expr], varies: Callable[[Expr], bool]) -> list[Exp
         return rebuild(node, args)
 
     return fold(roots, rule)
-
-
-def _losses(rows: list[_Coefficients]) -> list[Terms] | None:
-    """Minus the column sums of B, or None unless B only moves and removes material.
-
-    With those sums, a system with the matrix I - phi B can be solved without subtracting.
-    """
-    columns: list[list[Terms]] = [[] for _ in rows]
-    gains = []
-    for i, row in enumerate(rows):
-        for j, entry in row.B.items():
-            columns[j].append(entry)
-            gains += [entry] * (i != j)
-    losses = [combine((-1, entry) for entry in column) for column in columns]
-    return losses if all(number > 0 for terms in (*losses, *gains) for number in terms.values()) else None
 
 
 def _times(row: dict[int, Terms], vector: tuple[Expr, ...]) -> Expr:

@@ -91,8 +91,9 @@ class _StepBuilder:
         return _StageRates(state, found[:first], found[first:last])
 
     def combine(self, stages: Sequence[tuple[Operand, _StageRates]], reference: Sequence[Expr]) -> Advance:
-        """A Patankar step with the weighted mean of the stages' rates, each transfer scaled by
-        new/`reference` value.
+        """A Patankar step with the weighted mean of the stages' rates.
+
+        Each transfer is multiplied by its source's new value, divided by that source's value in `reference`.
         """
         ratios = functools.cache(lambda i: [ONE if i is None else ratio(s.state[i], reference[i]) for _, s in stages])
         weights, means, phi = [wrap(weight) for weight, _ in stages], {}, [PHI] * len(reference)

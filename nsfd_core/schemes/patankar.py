@@ -40,9 +40,7 @@ class FlowTerm:
 
     @property
     def coefficient(self) -> Expr:
-        """The factor in front of the term's weight: the per-capita rate of a transfer, or the rate of any
-        other flow.
-        """
+        """The factor in front of the term's weight: a transfer's per-capita rate, or any other flow's rate."""
         return next(iter(self.per_capita.values())) if self.kind == "transfer" else self.flow.rate
 
     def weighted(self, following: Sequence[Expr]) -> Expr:

@@ -17,15 +17,11 @@ from nsfd_core.schemes.step import Scheme, Step, next_state
 State = SimpleNamespace  # The states by name, as in y.S.
 Parameters = SimpleNamespace  # Every name of the model, including those under [let], as in p.mu.
 Denominator = Callable[[Parameters, Expr], Expr]
+Update = Callable[[State, Parameters, Expr], Sequence[Expr]]
+Differences = Callable[[State, State, Parameters], Sequence[Expr]]
 
 
-def explicit(
-    name: str,
-    model: str,
-    formula: Callable[[State, Parameters, Expr], Sequence[Expr]],
-    denominator: Denominator | None,
-    **declared: Any,
-) -> Scheme:
+def explicit(name: str, model: str, formula: Update, denominator: Denominator | None, **declared: Any) -> Scheme:
     """A scheme whose `formula(y, p, phi)` gives the next state. If `denominator` is None, phi is h."""
 
     def build(system: System) -> Step:
@@ -37,13 +33,7 @@ def explicit(
     return Scheme(name, build, model=model, **declared)
 
 
-def implicit(
-    name: str,
-    model: str,
-    formula: Callable[[State, State, Parameters], Sequence[Expr]],
-    denominator: Denominator,
-    **declared: Any,
-) -> Scheme:
+def implicit(name: str, model: str, formula: Differences, denominator: Denominator, **declared: Any) -> Scheme:
     """A scheme whose `formula(y, y_next, p)` gives the right-hand side of (X_next - X)/phi for each state X."""
 
     def build(system: System) -> Step:

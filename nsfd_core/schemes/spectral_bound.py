@@ -44,7 +44,7 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
     """q for each row of `table`. A row holds the parameters followed by the initial values."""
     if isinstance(system, Counting):  # Adding counters for flows must not change the run's q.
         return spectral_bound(order, system.base, table[:, : -system.counters])
-    if not _needs_search(system):
+    if len(system.y) > MOST_STATES or _diagonal_suffices(system):
         return np.zeros(len(table))
     bound = system.cached("spectral bound", lambda: _BoundFinder(system))
     if len(table) == 1:
@@ -76,10 +76,6 @@ def stability_caveat(system: System) -> str | None:
     return None
 
 
-def _needs_search(system: System) -> bool:
-    return len(system.y) <= MOST_STATES and not _diagonal_suffices(system)
-
-
 def _diagonal_suffices(system: System) -> bool:
     """Whether the eigenvalues are the Jacobian's diagonal at every state. Q includes that, so q is not needed."""
     if isinstance(system, Counting):
@@ -105,9 +101,7 @@ class _BoundFinder:
 
     def __init__(self, system: System) -> None:
         rhs = list(system.rhs)
-        for i in cumulative_states(
-            system
-        ):  # A counter never reaches equilibrium, so the search makes it decay instead.
+        for i in cumulative_states(system):  # A counter has no equilibrium, so the search makes it decay instead.
             rhs[i] = -system.y[i]
         self._search = Search(system, rhs, system.conserved)
         rows, n = jacobian(system.rhs, system.y), len(system.y)
@@ -136,8 +130,7 @@ class _BoundFinder:
         return q
 
     def _needed(self, order: int, table: Array, states: Array) -> tuple[Array, NDArray[np.bool_]]:
-        """The q that each equilibrium in `states` needs, and whether the bound from the diagonal there already covers
-        it.
+        """The q that each equilibrium in `states` needs, and whether the bound from the diagonal already covers it.
 
         An entry of the Jacobian that is not finite, such as the derivative of a square root at 0, counts as 0. The
         fastest rate is estimated as the largest sqrt|J_ij J_ji|, which does not depend on the units of the states.

@@ -166,9 +166,7 @@ class Scheme:
         return isinstance(title, str) and title.strip() or (PurePath(self.name).stem if self.tables else self.name)
 
     def step(self, system: System, denominator: str | None = None) -> Step:
-        """The step for `system`. If `denominator` is given, that expression replaces each of the scheme's
-        denominators.
-        """
+        """The step for `system`. The expression `denominator`, if given, replaces each of its denominators."""
 
         def make() -> Step:
             if denominator is None:

@@ -10,7 +10,8 @@ import os
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.schemes import chapwanya as ch
-from nsfd_core.schemes import classical, conte, derived, khalsaraei, matrix, mprk, pesn
+from nsfd_core.schemes import classical, conte, derived, matrix, mprk, pesn
+from nsfd_core.schemes import khalsaraei as kh
 from nsfd_core.schemes import mickens_washington as mw
 from nsfd_core.schemes.files import load_scheme
 from nsfd_core.schemes.locally_exact import locally_exact
@@ -41,9 +42,7 @@ SCHEMES = {
         Scheme("matrix-3", matrix.matrix_3, order=1),
         Scheme("matrix-4", matrix.matrix_4, order=1),
         implicit("mickens-washington", "rsv", mw.mickens_washington, mw.phi, order=1, positive=True, conservative=True),
-        explicit(
-            "khalsaraei", "mseir", khalsaraei.khalsaraei, khalsaraei.phi, order=1, positive=True, conservative=True
-        ),
+        explicit("khalsaraei", "mseir", kh.khalsaraei, kh.phi, order=1, positive=True, conservative=True),
         explicit("conte-10", "covid-sir", conte.conte_10, conte.phi, order=1),
         explicit("conte-16", "covid-sir", conte.conte_16, conte.phi, order=1),
         Scheme("chapwanya-22", ch.chapwanya_22, exact=True, positive=True),
@@ -66,9 +65,7 @@ class _ReadFile(str):
 
 
 def pinned(method: PathLike) -> PathLike:
-    """`method` in a form that can be pickled, and that keeps its scheme even if the scheme file changes or is
-    deleted.
-    """
+    """`method` in a form that can be pickled, and that keeps its scheme if its file is changed or deleted."""
     if isinstance(method, str) and method in SCHEMES:
         return method
     path = _ReadFile(method)

@@ -17,9 +17,7 @@ LARGEST_RATIO = 1e100  # A cap against overflow. Positivity and conservation hol
 
 
 def ratio(value: Expr, reference: Expr) -> Expr:
-    """value/reference, capped against overflow. It is 1 if the reference is 0, so that state's outflows are
-    implicit.
-    """
+    """value/reference, capped against overflow. A reference of 0 gives 1, which makes the outflows implicit."""
     return ONE if value is reference else where(reference > 0, minimum(value / reference, LARGEST_RATIO), ONE)
 
 

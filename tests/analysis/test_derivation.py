@@ -1,6 +1,4 @@
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -123,16 +121,11 @@ def test_every_state_has_its_equation(source, nsfd):
         assert rf"\frac{{{name_to_latex(state)}^" in latex
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_latex_compiles(tmp_path):
+def test_the_latex_compiles(pdflatex):
     body = "".join(derive(model).latex() for model in [*SHIPPED, AWKWARD])
     body += "".join(derive(model, f"pesn{k}").latex() for model in ("covid-sir", AWKWARD) for k in (1, 2, 3))
     body += derive("covid-sir", "pesn1", denominator="2*h").latex()
-    document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
-    (tmp_path / "all.tex").write_text(document, encoding="utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-2000:]
+    pdflatex(body)
 
 
 def test_one_form_at_a_time(nsfd):

@@ -78,6 +78,19 @@ def test_the_summary_promises_no_positivity_to_signed_states(method):
     assert "negative" not in summary(Model(flows, initial=initial, signed=["x", "y"]), method).get(GUARANTEED, "")
 
 
+@pytest.mark.parametrize("method", ["nsfd", "pesn1", "locally-exact"])
+def test_the_summary_gives_the_conditions_of_its_guarantees(method):
+    model = Model(["S -> V : S"], initial={"S": 1, "V": 0}, events=[{"at": 2, "set": {"S": "S + 1"}}])
+    guaranteed = summary(model, method)[GUARANTEED]
+    assert "provided that" in guaranteed and "An event that sets a state can change a total." in guaranteed
+
+
+def test_the_equations_follow_the_summary_and_the_checks_list_the_parameters():
+    report = str(derive(Model(equations={"x": "r*x*(1 - x)"}, parameters={"r": 2}, initial={"x": 1})))
+    assert report.split("\n\n")[2].startswith("Difference equations") and "Parameters: r = 2." in report
+    assert "No two terms pair" in report and "The state x obeys no linear equation" in report
+
+
 def test_the_summary_with_strata_space_and_memory(examples):
     assert "preserves 3 conserved totals" in summary(examples / "ages.toml")[GUARANTEED]
     assert "more than 30 states" in summary(examples / "fisher.toml")["Not checked"]
@@ -101,11 +114,11 @@ def test_the_printed_pesn1_is_the_one_that_runs(tmp_path):
     model, path = load_model(MODELS / "rosenzweig.toml"), tmp_path / "printed.toml"
     result = derive(model, "pesn1", parameters={"c": 2})
     lets = dict(re.findall(r"^    (\w+) = (.*)", str(result), re.MULTILINE))
-    sides = dict(re.findall(r"\((\w)_next - \w\)/phi = (.*)", str(result)))
+    rhs = dict(re.findall(r"\((\w)_next - \w\)/phi = (.*)", str(result)))
     phi = lets.pop("phi")
-    lets |= {"q": result.as_dict()["q"], "D": "abs(d_x) + abs(d_y)", "L": "max(-({x})/x, -({y})/y)".format(**sides)}
+    lets |= {"q": result.as_dict()["q"], "D": "abs(d_x) + abs(d_y)", "L": "max(-({x})/x, -({y})/y)".format(**rhs)}
     tables = (f"[{title}]\n" + "".join(f'{k} = "{v}"\n' for k, v in lines.items())
-              for title, lines in (("let", lets), ("differences", sides)))  # fmt: skip
+              for title, lines in (("let", lets), ("differences", rhs)))  # fmt: skip
     path.write_text(f'denominator = "{phi}"\n' + "".join(tables))
     runs = (solve(model, (0, 60), method, h=3, parameters={"c": 2}, initial={"y": 3}).y for method in (path, "pesn1"))
     np.testing.assert_allclose(*runs, rtol=1e-11)
@@ -124,12 +137,8 @@ def test_the_bound_on_phi():
 @pytest.mark.parametrize(
     "model", ["rsv", "covid-sir", Model(equations={"q": "1 - sqrt(q)"}, initial={"q": 0})], ids=["rsv", "covid", "root"]
 )
-def test_the_python_module_agrees_with_solve(model, method, denominator):
-    module = {}
-    exec(derive(model, method, denominator=denominator).python(), module)
-    y = module["START"]
-    for k in range(20):
-        y = module["step"](k * 0.05, y, 0.05)
+def test_the_python_module_agrees_with_solve(run_module, model, method, denominator):
+    y = run_module(derive(model, method, denominator=denominator), 0.05, 20)
     assert y == pytest.approx(solve(model, (0, 1), method, h=0.05, denominator=denominator).y[:, -1], rel=1e-12)
 
 
@@ -144,10 +153,8 @@ def test_a_given_denominator_is_written_and_judged():
 
 
 def test_the_command_prints_what_the_function_gives(nsfd):
-    result, line = (
-        derive("mm-sir", "pesn2", parameters={"a": 0.2}),
-        ["derive", "mm-sir", "--method", "pesn2", "--set", "a=0.2"],
-    )
+    result = derive("mm-sir", "pesn2", parameters={"a": 0.2})
+    line = ["derive", "mm-sir", "--method", "pesn2", "--set", "a=0.2"]
     assert nsfd(*line).out == f"{result}\n" and json.loads(nsfd(*line, "--json").out) == result.as_dict()
 
 

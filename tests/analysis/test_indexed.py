@@ -1,20 +1,19 @@
 """A scheme written with indices. The printed text is read back by an evaluator of this file's own, and stepped."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
 import math
 import pickle
 import re
-import shutil
 import statistics
-import subprocess
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from nsfd_core import InputError, Model, derive, load_model, solve
@@ -24,12 +23,9 @@ H = 0.7
 
 
 def ages(n):
+    deaths = [f"{X}[age] -> : mu[age]*{X}[age]" for X in "SI"]
     return Model(
-        [
-            "-> S[age] : 2",
-            "S[age] -> I[age] : S[age]*force[age]",
-            *(f"{X}[age] -> : mu[age]*{X}[age]" for X in "SI"),
-        ],
+        ["-> S[age] : 2", "S[age] -> I[age] : S[age]*force[age]", *deaths],
         strata={"age": n},
         let={"force[age]": "sum(C[age, b]*I[b] for b in age)/N", "N": "sum(S) + sum(I)"},
         parameters={"C[age, age]": np.random.default_rng(1).random((n, n)), "mu[age]": np.linspace(0.1, 0.3, n)},
@@ -183,15 +179,13 @@ class Reader:
     def define(self, rows):
         for left, right in rows * 2:  # a name may come before those that it uses
             for name, at, indices in self.each(left):
-                try:
+                with contextlib.suppress(KeyError, NameError):
                     self.put(name, at, self.value(right, indices))
-                except (KeyError, NameError):
-                    continue
 
     def step(self):
         differences = [row for row in self.rows if row[0].startswith("(")]
         first = self.rows.index(differences[0])
-        self.define(self.rows[:first])
+        self.define(self.rows[:first] + [row for row in self.rows[first:] if row[0].startswith("phi")])
         stage = re.match(r"\(\w+_(next|mid)", differences[0][0])[1]
 
         def residuals(new):
@@ -242,18 +236,19 @@ TERMS = [
 ]
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
+@example([(("- (X[patch]/3 if patch > north else 0)", ""), "AB")])
 @given(st.lists(st.tuples(st.sampled_from(TERMS), st.sampled_from(["AB", "BA"])), min_size=1, max_size=4))
 def test_any_sum_of_such_terms_is_printed_as_it_runs(chosen):
-    sides = {"A": "0", "B": "0"}
+    rhs = {"A": "0", "B": "0"}
     for terms, names in chosen:
         for name, term in zip(names, terms, strict=True):
-            sides[name] += term.replace("X", names[0]).replace("Y", names[1])
-    model = equations(*sides.values())
+            rhs[name] += term.replace("X", names[0]).replace("Y", names[1])
+    model = equations(*rhs.values())
     text = str(derive(model))
     if "\nIndices\n" not in text:  # This is allowed only where the labels of one state have different denominators.
         assert len(set(re.findall(r"- ([AB])\[\w+\]\)/(phi\d*)", text))) > 2
-        return
+        text = re.sub(r"(\[\w+\])_next", r"_next\1", text)
     assert Reader(model, text).step() == pytest.approx(one_step(model, "nsfd"), rel=1e-8, abs=1e-12)
 
 
@@ -307,17 +302,14 @@ def test_the_size_does_not_grow(make, method):
 
 
 @pytest.mark.parametrize("name", ["signed", "periodic", "fixed", "strata in space"])
-def test_the_python_module(name):
-    module = {}
-    exec(derive(MODELS[name]).python(), module)
-    assert module["step"](0, module["START"], H) == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-12)
+def test_the_python_module(run_module, name):
+    assert run_module(derive(MODELS[name]), H, 1) == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-12)
 
 
 def test_a_scheme_that_differs_by_label_is_not_written_with_indices():
     def model(n):
-        return Model(
-            ["A[s] -> B[s] : f[s]"], strata={"s": n}, let={"f[s]": "A[s]", "f[2]": 1}, initial={"A[s]": 1, "B[s]": 0}
-        )
+        let = {"f[s]": "A[s]", "f[2]": 1}
+        return Model(["A[s] -> B[s] : f[s]"], strata={"s": n}, let=let, initial={"A[s]": 1, "B[s]": 0})
 
     assert "A[2] -> B[2] : 1" in str(derive(model(3)))
     assert "Indices" not in str(derive(model(3)))
@@ -360,27 +352,16 @@ def test_labels_stay_text_and_functions_have_their_signs():
     assert r"\left\lfloor t\right\rfloor" in derive(STAIRS).latex()
 
 
-def compiled(body, tmp_path):
-    document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
-    (tmp_path / "all.tex").write_text(document, encoding="utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-2000:]
-    return done.stdout
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_latex_compiles(tmp_path):
+def test_the_latex_compiles(pdflatex):
     models = [*MODELS.values(), *map(awkward, LABELS), STAIRS, EXAMPLES / "mobility.toml"]
-    compiled("".join(derive(model, method).latex() for model in models for method in ("nsfd", "pesn1")), tmp_path)
+    pdflatex("".join(derive(model, method).latex() for model in models for method in ("nsfd", "pesn1")))
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_transport_fits_the_page(tmp_path):
+def test_transport_fits_the_page(pdflatex):
     models = [MODELS["wavy"], MODELS["porous and uneven"], Path(__file__).parents[1] / "model/space/membrane.toml"]
     body = "".join(derive(model).latex() for model in models)
     assert "x_{j}" in body and r"x{}^{\prime}" not in body
-    assert "Overfull" not in compiled(body, tmp_path)
+    assert "Overfull" not in pdflatex(body)
 
 
 @pytest.mark.parametrize("rate", ["t % z", "mod(t, z)", "1/z"])

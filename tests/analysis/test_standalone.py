@@ -1,7 +1,6 @@
 import ast
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +16,8 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.files import catalog_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-FILES = [
-    path for path in (Path(__file__).parents[2] / "examples").glob("*.toml") if "[initial]" in path.read_text("utf-8")
-]
+EXAMPLES = Path(__file__).parents[2] / "examples"
+FILES = [path for path in EXAMPLES.glob("*.toml") if "[initial]" in path.read_text("utf-8")]
 REFUSED = ("lockdown", "mobility", "fractional_sir", "incubation", "mackey_glass")
 SKIPPED = (*REFUSED, "spread")  # spread is large, and test_indexed.py covers smaller grids.
 SHIPPED = [*catalog_names(), *sorted(path for path in FILES if path.stem not in SKIPPED)]
@@ -37,23 +35,19 @@ def assert_agrees(model, h, steps):
     for k in range(steps):
         states.append(made["step"](k * h, states[-1], h))
     assert made["STATES"] == model.states
-    np.testing.assert_allclose(
-        np.transpose(states), solve(model, (0, steps * h), "nsfd", h=h).y, rtol=1e-11, atol=1e-300
-    )
+    expected = solve(model, (0, steps * h), "nsfd", h=h).y
+    np.testing.assert_allclose(np.transpose(states), expected, rtol=1e-11, atol=1e-300)
 
 
 @pytest.mark.parametrize("source", SHIPPED, ids=lambda source: Path(source).stem)
 @pytest.mark.parametrize("h", [0.125, 1.0])
 def test_shipped_models_agree_with_solve(source, h):
-    model = load_model(source)
-    assert_agrees(model, h, 60)
+    assert_agrees(load_model(source), h, 60)
 
 
 def test_it_runs_with_the_standard_library_alone():
-    script = (
-        python_source(load_model("rsv"))
-        + "print(*step(0, (1/2, 1/4, 1/4), math.log(2), b0=1, b1=0, mu=1, nu=1, gamma=1))"
-    )
+    script = python_source(load_model("rsv"))
+    script += "print(*step(0, (1/2, 1/4, 1/4), math.log(2), b0=1, b1=0, mu=1, nu=1, gamma=1))"
     done = subprocess.run([sys.executable, "-I", "-S", "-c", script], capture_output=True, text=True, check=True)
     assert list(map(float, done.stdout.split())) == pytest.approx([29 / 40, 23 / 160, 21 / 160], rel=1e-14)
 
@@ -77,11 +71,8 @@ def test_names_and_text_never_become_code():
     made = module(model)
     assert made["NAME"] == title and "lambda is called lambda__" in made["step"].__doc__
     assert_agrees(model, 0.125, 10)
-    tree = ast.parse(python_source(model))
-    assert [a.name for node in ast.walk(tree) if isinstance(node, ast.Import) for a in node.names] == [
-        "math",
-        "warnings",
-    ]
+    imports = [node for node in ast.walk(ast.parse(python_source(model))) if isinstance(node, ast.Import)]
+    assert [alias.name for node in imports for alias in node.names] == ["math", "warnings"]
 
 
 @pytest.mark.parametrize(
@@ -120,7 +111,7 @@ def test_what_solve_refuses_or_warns_of_is_raised_too(examples):
         made["step"](0.35, made["START"], 0.1, b1=2)
     with pytest.raises(ValueError, match="above 0"):
         made["step"](0, made["START"], -1)
-    with warnings.catch_warnings(), pytest.warns(UserWarning, match="only what is there"):
+    with pytest.warns(UserWarning, match="only what is there"):
         assert module(load_model(examples / "doses.toml"))["step"](0, (10, 0), 1) == (0, 10)
 
 
@@ -134,15 +125,14 @@ KINDS = [
     "{0} -> {1} : {k}*{0}", "{0} -> {1} : {k}*{0}*{2}", "{0} + {1} -> {2} : {k}*{0}*{1}", "2 {0} -> {1} : {k}*{0}^2",
     "{0} -> {1} + {2} : {k}*{0}", "-> {0} : {k}", "{0} -> : {k}*{0}", "{0} -> {1} : {k}", "{0} + {1} -> {2} : {k}*{0}",
 ]  # fmt: skip
-FLOWS = st.builds(
-    lambda kind, states, k: kind.format(*states, k=k / 4),
-    st.sampled_from(KINDS),
-    st.permutations("ABCD"),
-    st.integers(1, 20),
-)
 
 
-@given(st.lists(FLOWS, min_size=1, max_size=7), st.sampled_from([0.01, 0.7, 30.0]))
+@st.composite
+def random_flows(draw):
+    return draw(st.sampled_from(KINDS)).format(*draw(st.permutations("ABCD")), k=draw(st.integers(1, 20)) / 4)
+
+
+@given(st.lists(random_flows(), min_size=1, max_size=7), st.sampled_from([0.01, 0.7, 30.0]))
 def test_the_python_and_the_printed_equations_are_the_scheme(flows, h):
     model = Model(flows, initial={"A": 1, "B": 0.3, "C": 2, "D": 0.7})
     assert_agrees(model, h, 4)
@@ -151,14 +141,10 @@ def test_the_python_and_the_printed_equations_are_the_scheme(flows, h):
     values = dict(zip(stages.y, model.y0, strict=True)) | {TIME: 0.0, H: h}
     for left, right in (stages.denominators | stages.before).items():
         values[left] = evaluate([right], values)[0]
-    sides = [
-        (new - y) / phi - side
-        for new, y, phi, side in zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
-    ]
-    offset, *columns = (
-        np.array(evaluate(sides, values | dict(zip(stages.solved, unit, strict=True))))
-        for unit in [np.zeros(4), *np.eye(4)]
-    )
+    rows = zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
+    residuals = [(new - y) / phi - rhs for new, y, phi, rhs in rows]
+    points = (dict(zip(stages.solved, point, strict=True)) for point in [np.zeros(4), *np.eye(4)])
+    offset, *columns = (np.array(evaluate(residuals, values | point)) for point in points)
     solved = np.linalg.solve(np.transpose(columns - offset), -offset)
     values |= dict(zip(stages.solved, np.where(abs(solved) < 1e-12, 0, solved), strict=True))
     for left, right in stages.after.items():

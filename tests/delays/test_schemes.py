@@ -90,10 +90,8 @@ def test_a_huge_delay_reads_the_history():
 
 
 def test_a_model_that_goes_negative_does_not_fail_the_consistency_check():
-    assert (
-        audit(Model(equations={"x": "1 - 3*x(t - 1)"}, initial={"x": 1}), "euler").checks["consistency"].status
-        != "fails"
-    )
+    model = Model(equations={"x": "1 - 3*x(t - 1)"}, initial={"x": 1})
+    assert audit(model, "euler").checks["consistency"].status != "fails"
 
 
 def test_a_scheme_may_have_a_delay_that_its_model_lacks(scheme):
@@ -103,31 +101,22 @@ def test_a_scheme_may_have_a_delay_that_its_model_lacks(scheme):
 
 
 def test_the_audit_proves_and_refutes(models, scheme):
-    sound = audit(models["hutchinson"], scheme(MICKENS), for_all=True)
+    model = models["hutchinson"]
+    sound = audit(model, scheme(MICKENS), for_all=True)
     assert sound.checks["positivity"].status == "proved" and sound.order == pytest.approx(1, abs=0.05)
     assert sound.checks["stability"].status == "not-applicable"
-    assert (
-        audit(models["hutchinson"], scheme(MICKENS.replace("lag(u, tau)", "u"))).checks["consistency"].status == "fails"
-    )
-    witness = audit(models["hutchinson"], "euler").checks["positivity"].witness
-    assert (
-        solve(models["hutchinson"], (0, witness.steps * witness.h), "euler", h=witness.h, initial=witness.state).y.min()
-        < 0
-    )
+    assert audit(model, scheme(MICKENS.replace("lag(u, tau)", "u"))).checks["consistency"].status == "fails"
+    witness = audit(model, "euler").checks["positivity"].witness
+    assert solve(model, (0, witness.steps * witness.h), "euler", h=witness.h, initial=witness.state).y.min() < 0
 
 
 def test_the_audit_judges_totals(models, scheme):
     assert audit(models["incubation"], "nsfd").checks["conservation"].status == "proved"
-    lines = [
-        'S = "-beta*S_next*I"',
-        'E = "infection - lag(infection, tau)"',
-        'I = "lag(infection, tau) - gamma*I"',
-        'R = "gamma*I"',
-    ]
-    assert (
-        audit(models["incubation"], scheme("\n".join(["[differences]", *lines]))).checks["conservation"].status
-        == "fails"
+    leaky = scheme(
+        '[differences]\nS = "-beta*S_next*I"\nE = "infection - lag(infection, tau)"\n'
+        'I = "lag(infection, tau) - gamma*I"\nR = "gamma*I"'
     )
+    assert audit(models["incubation"], leaky).checks["conservation"].status == "fails"
 
 
 def test_derive_explains_the_delays(models):
@@ -136,14 +125,10 @@ def test_derive_explains_the_delays(models):
     assert r"\left(\beta\,T\,V\right)^{n - \tau/h}" in derive(models["virus"]).latex()
 
 
-def test_a_delay_is_fitted(models, tmp_path):
-    model = models["incubation"]
-    truth = solve(
-        model, (0, 80), t_eval=np.arange(0, 81, 4), parameters={"tau": 2.7}, outputs={"cases": "flow(E, I)"}, rtol=1e-10
-    )
-    rows = [f"{t},{cases!r}" for t, cases in zip(truth.t[1:], truth["cases"][1:].tolist(), strict=True)]
-    (tmp_path / "cases.csv").write_text("\n".join(["t,cases", *rows]), encoding="utf-8")
-    found = fit(model, tmp_path / "cases.csv", observe={"cases": "flow(E, I)"}, free=["tau"], start=0)
+def test_a_delay_is_fitted(models):
+    model, cases = models["incubation"], {"cases": "flow(E, I)"}
+    truth = solve(model, (0, 80), t_eval=np.arange(0, 81, 4), parameters={"tau": 2.7}, outputs=cases, rtol=1e-10)
+    found = fit(model, {"t": truth.t[1:], "cases": truth["cases"][1:]}, observe=cases, free=["tau"], start=0)
     assert found.estimates["tau"] == pytest.approx(2.7, rel=1e-5)
 
 
@@ -201,12 +186,10 @@ def test_what_is_not_supported_is_refused_by_name(models, call, message):
         call(models["incubation"])
 
 
-def test_rt_and_the_report_of_a_fit_allow_for_the_delay(models, tmp_path):
+def test_rt_and_the_report_of_a_fit_allow_for_the_delay(models):
     s = solve(models["incubation"], (0, 60), t_eval=np.arange(0, 61, 10))
     assert s["Rt"] == pytest.approx(2.5 * s["S"])
-    rows = [f"{t},{ill!r}" for t, ill in zip(s.t, s["I"].tolist(), strict=True)]
-    (tmp_path / "ill.csv").write_text("\n".join(["t,I", *rows]), encoding="utf-8")
-    assert "R0" in repr(fit(models["incubation"], tmp_path / "ill.csv", observe={"I": "I"}, free=["tau"]))
+    assert "R0" in repr(fit(models["incubation"], {"t": s.t, "I": s["I"]}, observe={"I": "I"}, free=["tau"]))
 
 
 @pytest.mark.parametrize("method", ["nsfd", "mprk43"])

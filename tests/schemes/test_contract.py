@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import solve_ivp
 
+from baselines.reference import reference
 from nsfd_core import Model, load_model, solve
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.expr.graph import PHI, TIME, H
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.python import as_function
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
@@ -40,11 +39,6 @@ def model_for(scheme):
     return load_model(scheme.model or "rsv").replace(*VALUES[scheme.model or "rsv"])
 
 
-def reference(model, end):
-    rhs = as_function(model.system.rhs, (TIME, *model.system.y, *model.system.p))
-    return solve_ivp(lambda t, y: rhs((t, *y, *model.p)), (0, end), model.y0, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
-
-
 def schemes_with(chosen):
     return pytest.mark.parametrize("scheme", [s for s in SCHEMES.values() if chosen(s)], ids=lambda scheme: scheme.name)
 
@@ -52,7 +46,7 @@ def schemes_with(chosen):
 @schemes_with(lambda scheme: not scheme.exact)
 def test_stated_order(scheme):
     model = model_for(scheme)
-    exact = reference(model, 0.8)
+    exact = reference(model, 0.8)[:, -1]
     coarse, fine = (abs(solve(model, (0, 0.8), scheme.name, h=h).y[:, -1] - exact).max() for h in (1 / 80, 1 / 160))
     assert np.log2(coarse / fine) == pytest.approx(scheme.order, abs=0.15)
 
@@ -60,7 +54,7 @@ def test_stated_order(scheme):
 @schemes_with(lambda scheme: scheme.exact)
 def test_exact(scheme):
     model = model_for(scheme)
-    assert solve(model, (0, 5), scheme.name, h=2).y[:, -1] == pytest.approx(reference(model, 5), rel=1e-11)
+    assert solve(model, (0, 5), scheme.name, h=2).y[:, -1] == pytest.approx(reference(model, 5)[:, -1], rel=1e-11)
 
 
 @schemes_with(lambda scheme: scheme.positive)

@@ -31,17 +31,14 @@ def reactions(draw):
     sources = draw(st.lists(st.sampled_from(NAMES), min_size=1, max_size=3))
     mass = len(sources) + sources.count("E")
     pairs = draw(st.integers(0, mass // 2))
-    targets = ["E"] * pairs + draw(
-        st.lists(st.sampled_from("ABCD"), min_size=mass - 2 * pairs, max_size=mass - 2 * pairs)
-    )
+    singles = mass - 2 * pairs
+    targets = ["E"] * pairs + draw(st.lists(st.sampled_from("ABCD"), min_size=singles, max_size=singles))
     return sources, targets, "*".join([draw(constants), *sources])
 
 
 def check_closed(flows, start, h, method):
-    model = Model(
-        [f"{' + '.join(sources)} -> {' + '.join(targets)} : {rate}" for sources, targets, rate in flows],
-        initial=dict(zip(NAMES, start, strict=True)),
-    )
+    lines = [f"{' + '.join(sources)} -> {' + '.join(targets)} : {rate}" for sources, targets, rate in flows]
+    model = Model(lines, initial=dict(zip(NAMES, start, strict=True)))
     y = solve(model, (0, 4 * h), method, h=h, t_eval=h * np.array([0, 1, 1.5, 4])).y
     totals = null_space([[targets.count(X) - sources.count(X) for X in NAMES] for sources, targets, _ in flows]).T @ y
     assert y.min() >= 0
@@ -92,10 +89,9 @@ def test_a_method_that_loses_a_total_says_so(examples):
 @pytest.mark.parametrize("h", [0.3, 7, 1e5])
 def test_each_population_follows_its_linear_equation_exactly(examples, h):
     run = solve(examples / "vector_host.toml", (0, 8.5 * h), "nsfd", h=h)
-    for states, level, mu in ((run.y[:4], 1e7, 0.00277), (run.y[4:], 1e8, 1 / 7)):
-        np.testing.assert_allclose(
-            states.sum(0), level + (states[:, 0].sum() - level) * np.exp(-mu * run.t), rtol=1e-13
-        )
+    for states, limit, mu in ((run.y[:4], 1e7, 0.00277), (run.y[4:], 1e8, 1 / 7)):
+        N = states.sum(0)
+        np.testing.assert_allclose(N, limit + (N[0] - limit) * np.exp(-mu * run.t), rtol=1e-13)
 
 
 def test_a_total_is_exact_with_reactions_too():

@@ -48,9 +48,8 @@ def test_every_backend_takes_the_step_that_the_analysis_writes_out(method):
     assert (runs[0] == runs[1]).all() and (runs[0] == runs[2]).all()
     assert StepMap(model, method)(runs[0][:, 1], 0.25, 0.25) == pytest.approx(runs[0][:, 2], rel=1e-13)
     if method == "mprk43":
-        assert solve(model, (0, 0.5), method, rtol=1e-5).y[:, -1] == pytest.approx(
-            solve(model, (0, 0.5)).y[:, -1], 1e-4
-        )
+        adaptive = solve(model, (0, 0.5), method, rtol=1e-5)
+        assert adaptive.y[:, -1] == pytest.approx(solve(model, (0, 0.5)).y[:, -1], 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
@@ -63,8 +62,8 @@ def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harv
         "I[k] + R[k] -> S[k] : I[k]*R[k]", "R[k] -> 3 D[k] : R[k]*(0.1 if t < 1 else 0.3)", "V[k] -> : V[k] + I[k]",
     ]  # fmt: skip
     starts = {"S[k]": 1, "I[k]": 0.1, "R[k]": 0, "D[k]": 0, "V[k]": 0}
-    own = {"parameters": {"b": 1}, "initial": starts, "signed": ["V"], "events": [{"at": 2, "set": {"b": "2"}}]}
-    few, many = (Model(flows, strata={"k": count}, **own) for count in (4, LARGE + 1))
+    tables = {"parameters": {"b": 1}, "initial": starts, "signed": ["V"], "events": [{"at": 2, "set": {"b": "2"}}]}
+    few, many = (Model(flows, strata={"k": count}, **tables) for count in (4, LARGE + 1))
     arguments = {"h": 0.25, "t_eval": [0.6, 3], "outputs": {"cases": "flow(S[2], I[2])"}}
     alone, run = (solve(model, (0, 3), method, **arguments) for model in (few, many))
     assert run.y == pytest.approx(alone.y[::4].repeat(LARGE + 1, axis=0), rel=1e-12)
@@ -72,7 +71,7 @@ def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harv
 
 
 @pytest.mark.parametrize(
-    ("flows", "totals", "laws"),
+    ("flows", "totals", "inflows_and_rates"),
     [
         (["A[k] -> B[k] : A[k]*B[k]", "B[k] -> A[k] : B[k]/5"], ["sum(A) + sum(B)"], [("0", "0")]),
         (["A[k] -> 2 B[k] : r*A[k]"], ["2*sum(A) + sum(B)"], []),
@@ -80,12 +79,12 @@ def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harv
         (["A[k + 1] -> : m*A[k + 1]", "-> A[k + 1] : m*A[k + 1]"], ["sum(A)", "sum(B)"], [("0", "0")] * 2),
     ],
 )
-def test_conserved_and_changing_totals_beside_an_exchange_between_patches(flows, totals, laws):
+def test_conserved_and_changing_totals_beside_an_exchange_between_patches(flows, totals, inflows_and_rates):
     exchange = [f"{X}[{a}] -> {X}[{b}] : m*{X}[{a}]" for X in "AB" for a, b in (("k", "k + 1"), ("k + 1", "k"))]
     values = {"parameters": {"m": 1, "r": 2}, "initial": {"A[k]": 1, "B[k]": 1}}
     system = Model(flows + exchange, strata={"k": SIZE // 2}, **values).system
     assert list(map(system.sum_text, system.conserved)) == totals
-    assert [(str(law.inflow), str(law.rate)) for law in system.invariants] == laws
+    assert [(str(total.inflow), str(total.rate)) for total in system.invariants] == inflows_and_rates
 
 
 def test_flows_at_the_rate_of_an_exchange_can_weigh_its_ends_differently():

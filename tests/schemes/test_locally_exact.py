@@ -1,5 +1,6 @@
 """The scheme whose denominator is a matrix: against exact solutions, SciPy, mpmath and the papers' own schemes."""
 
+import functools
 import pickle
 from pathlib import Path
 
@@ -73,37 +74,27 @@ def test_a_slow_rate_is_not_lost_beside_a_fast_one():
     assert solve(model, (0, 1000), METHOD, h=1000)["B"][-1] == pytest.approx(np.exp(-1), rel=1e-12)
 
 
-def test_order_two_on_contes_problem():
-    coarse, fine = (error(load_model("covid-sir"), 40, METHOD, h) for h in (1 / 16, 1 / 32))
-    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)
-
-
-def test_order_two_from_empty_states():
-    coarse, fine = (error(SEIRS.replace(initial={"I": 0.01}), 40, METHOD, h) for h in (0.1, 0.05))
-    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)
+@pytest.mark.parametrize(("model", "h"), [(load_model("covid-sir"), 1 / 16), (SEIRS.replace(initial={"I": 0.01}), 0.1)])
+def test_order_two_on_contes_problem_and_from_empty_states(model, h):
+    assert np.log2(error(model, 40, METHOD, h) / error(model, 40, METHOD, h / 2)) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize(
-    ("model", "weights"),
-    [
-        (SEIRS, [[1, 1, 1, 1]]),
-        (ROBERTSON, [[1, 1, 1]]),
-        (load_model("rsv").replace({"mu": 0}), [[1, 1, 1]]),
-        (ENZYME, []),
-    ],
+    ("model", "totals"),
+    [(SEIRS, ["SEIR"]), (ROBERTSON, ["ABC"]), (load_model("rsv").replace({"mu": 0}), ["SIR"]), (ENZYME, ["EC", "SCP"])],
 )
 @settings(max_examples=150)
 @given(
     power=st.floats(-6, 15),
     start=st.lists(st.sampled_from([0, 1e-200, 1e-160, 1e-9, 0.03, 0.4, 1, 50, 1e6]), min_size=4, max_size=4),
 )
-def test_positive_and_keeps_invariants_at_every_h(model, weights, power, start):
-    weights = weights or [[name in total for name in model.states] for total in ("EC", "SCP")]
+def test_positive_and_keeps_invariants_at_every_h(model, totals, power, start):
+    weights = [[name in total for name in model.states] for total in totals]
     h = 10**power
     y = solve(model, (0, 6 * h), METHOD, h=h, initial=dict(zip(model.states, start, strict=False))).y
     assert y.min() >= 0
-    for totals in np.array(weights, float) @ y:
-        assert totals == pytest.approx(totals[0], rel=1e-12, abs=0)
+    for values in np.array(weights, float) @ y:
+        assert values == pytest.approx(values[0], rel=1e-12, abs=0)
 
 
 def test_an_invariant_is_kept_where_the_jacobian_is_nearly_defective():
@@ -160,9 +151,9 @@ def test_the_analysis_sees_the_step_that_a_run_takes(h):
     with mpmath.workdps(50):
         here, tiny = [mpmath.mpf(x) for x in state], mpmath.mpf(10) ** -20
         precise = np.array(step.precise(here, h))
-        slopes = [(step.precise(np.array(here) + tiny * unit, h) - precise) / tiny for unit in np.eye(4, dtype=int)]
+        columns = [(step.precise(np.array(here) + tiny * unit, h) - precise) / tiny for unit in np.eye(4, dtype=int)]
     assert precise.astype(float) == pytest.approx(run, rel=1e-12)
-    assert step.jacobian(state, h) == pytest.approx(np.array(slopes, float).T, abs=1e-10)
+    assert step.jacobian(state, h) == pytest.approx(np.array(columns, float).T, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -207,13 +198,9 @@ def test_a_flow_that_continues_from_an_empty_source_is_named():
 def test_a_large_model_is_refused_at_once():
     count = MOST_STATES + 1
     model = Model(["u[k] -> : u[k]^2"], strata={"k": count}, initial={"u[k]": 1})
-    for call in (
-        lambda: solve(model, (0, 1), METHOD, h=1),
-        lambda: derive(model, METHOD),
-        lambda: audit(model, METHOD),
-    ):
+    for call in (functools.partial(solve, t_span=(0, 1), h=1), derive, audit):
         with pytest.raises(InputError, match=f"has {count} states, and this method takes up to {MOST_STATES}"):
-            call()
+            call(model, method=METHOD)
 
 
 def test_a_lane_of_a_simd_batch_equals_a_single_run_bit_for_bit():
@@ -238,12 +225,8 @@ def test_compare_and_audit():
 
 
 @pytest.mark.parametrize(("model", "h"), [(VIRUS, 5), (load_model("rsv"), 0.02), (ROBERTSON, 1)])
-def test_the_python_module_takes_the_same_steps(model, h):
-    module = {}
-    exec(derive(model, METHOD).python(), module)
-    y = module["START"]
-    for k in range(10):
-        y = module["step"](k * h, y, h)
+def test_the_python_module_takes_the_same_steps(run_module, model, h):
+    y = run_module(derive(model, METHOD), h, 10)
     assert y == pytest.approx(solve(model, (0, 10 * h), METHOD, h=h).y[:, -1], rel=1e-9)
 
 
@@ -264,7 +247,6 @@ def test_a_fit_to_counted_cases_finds_the_rate():
     model, times = SEIRS.replace(initial={"I": 0.001}), np.arange(4.0, 100, 4)
     cases = solve(model, (0, 100), t_eval=times, rtol=1e-10, outputs={"cases": "flow(S, E)"})["cases"]
     arguments = {"observe": {"cases": "flow(S, E)"}, "free": ["beta"], "method": METHOD, "h": 1}
-    found = fit(
-        model.replace({"beta": 0.4}), {"t": np.append(0, times), "cases": np.append(np.nan, cases)}, **arguments
-    )
+    data = {"t": np.append(0, times), "cases": np.append(np.nan, cases)}
+    found = fit(model.replace({"beta": 0.4}), data, **arguments)
     assert found.estimates["beta"] == pytest.approx(0.5, rel=1e-3)

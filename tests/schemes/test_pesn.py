@@ -22,18 +22,13 @@ pytestmark = pytest.mark.filterwarnings("error", "ignore:.*the clock of pesn")
 FILES = sorted(path for path in (Path(__file__).parent / "models").glob("*.toml") if "_scheme" not in path.name)
 MODELS = {name: load_model(name) for name in catalog_names()} | {path.stem: load_model(path) for path in FILES}
 MODELS["pakistan"] = MODELS["covid-sir"].replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003})
+POPULATIONS = ("mm-sir", "mseir", "rsv", "whooping-cough", "hospital", "tb", "vaccination")
 # The weights of each model's linear invariants, and initial values on the invariant manifold where they are needed.
 TOTALS = {
-    "mm-sir": ([[1, 1, 1]], {}),
-    "mseir": ([[1, 1, 1, 1, 1]], {}),
-    "rsv": ([[1, 1, 1]], {}),
-    "whooping-cough": ([[1, 1, 1]], {}),
-    "binding": ([[1, 0, 1], [0, 1, 1]], {}),
-    "chemostat": ([[1, 2]], {"S": 3, "x": 0.5}),
-    "hospital": ([[1, 1, 1, 1, 1]], {}),
-    "tb": ([[1, 1, 1, 1]], {}),
-    "vaccination": ([[1, 1, 1, 1]], {}),
-}
+    "binding": [[1, 0, 1], [0, 1, 1]],
+    "chemostat": [[1, 2]],
+} | {name: [np.ones(len(MODELS[name].states))] for name in POPULATIONS}
+ON_MANIFOLD = {"chemostat": {"S": 3, "x": 0.5}}
 each_order = pytest.mark.parametrize("order", [1, 2, 3])
 each_model = pytest.mark.parametrize("name", MODELS)
 
@@ -52,7 +47,7 @@ def searches_only():
 @each_order
 @each_model
 def test_positive_and_conservative_at_every_step(name, order):
-    weights, start = TOTALS.get(name, ([], {}))
+    weights, start = TOTALS.get(name, []), ON_MANIFOLD.get(name, {})
     for h in 10.0 ** np.arange(-3, 7):
         y = solve(MODELS[name], (0, 300 * h), f"pesn{order}", h=h, initial=start).y
         assert y.min() >= 0
@@ -110,10 +105,8 @@ def test_q_is_that_of_the_closed_form():
     for c in (0.67, 0.8, 1.0):
         x = 0.2 * c / 0.8
         trace, determinant = x * (1 - c - 2 * x) / (c + x), 0.2 * c * (1 - x) / (c + x)
-        values = model.replace({"c": c})
-        assert spectral_bound(1, model.system, np.array([values.p + values.y0])) == pytest.approx(
-            [2 * determinant / -trace], rel=1e-9
-        )
+        q = spectral_bound(1, model.system, np.array([model.replace({"c": c}).values]))
+        assert q == pytest.approx([2 * determinant / -trace], rel=1e-9)
 
 
 def test_a_second_stable_equilibrium_counts_too():
@@ -190,9 +183,8 @@ def test_each_trial_of_a_fit_has_its_own_q():
 
 
 def test_a_step_can_be_sent_to_another_process():
-    step = StepMap(MODELS["beddington"], "pesn2")._step
     model = MODELS["beddington"]
-    table = np.array([model.p + model.y0])
+    step, table = StepMap(model, "pesn2")._step, np.array([model.values])
     assert pickle.loads(pickle.dumps(step)).tuning(model.system, table) == step.tuning(model.system, table) > 0
 
 
@@ -251,7 +243,7 @@ def test_a_given_denominator_replaces_the_standard_one():
     np.testing.assert_allclose(*runs, rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["pesn1", "pesn2", "pesn3"])
-def test_a_model_without_an_equilibrium_does_not_lag(method):
+@each_order
+def test_a_model_without_an_equilibrium_does_not_lag(order):
     model = Model(equations={"v": "1", "X": "-v*X"}, initial={"v": 0, "X": 1})
-    assert solve(model, (0, 2), method, h=0.001).y[:, -1] == pytest.approx([2, np.exp(-2)], rel=5e-3)
+    assert solve(model, (0, 2), f"pesn{order}", h=0.001).y[:, -1] == pytest.approx([2, np.exp(-2)], rel=5e-3)

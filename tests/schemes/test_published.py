@@ -10,6 +10,7 @@ from nsfd_core import InputError, Model, load_model, solve
 pytestmark = pytest.mark.filterwarnings("ignore:the model conserves")
 
 UNIT = {"mu": 1, "nu": 1, "gamma": 1, "b0": 1, "b1": 0}
+MSEIR_AT_10 = [0.0485721935992, 0.84016316893, 0.0498806312548, 0.0233765763613, 0.0380074298548]
 BELOW_THRESHOLD = {"mu": 0.2, "gamma": 0.1}
 
 
@@ -30,13 +31,7 @@ def last(model, end, method, h, **options):
         ("michaelis-menten", "chapwanya-30", 20, 2, [8.36432769246]),
         ("mm-sir", "chapwanya-42", 6000, 2, [700.7, 171.028571429, 128.271428571]),
         ("mm-sir", "chapwanya-51", 6000, 2, [666.547195287, 190.544459836, 142.908344877]),
-        (
-            "mseir",
-            "khalsaraei",
-            10,
-            10,
-            [0.0485721935992, 0.84016316893, 0.0498806312548, 0.0233765763613, 0.0380074298548],
-        ),
+        ("mseir", "khalsaraei", 10, 10, MSEIR_AT_10),
     ],
 )
 def test_known_values(model, method, end, h, expected):
@@ -49,9 +44,8 @@ def test_chapwanya_42_follows_its_recurrence_for_the_total():
 
 
 def test_chapwanya_51_goes_on_where_x_exp_x_overflows():
-    assert last("mm-sir", 200, "chapwanya-51", 2, parameters=BELOW_THRESHOLD)[1] == pytest.approx(
-        1.348817698e-10, abs=1e-19
-    )
+    infected = last("mm-sir", 200, "chapwanya-51", 2, parameters=BELOW_THRESHOLD)[1]
+    assert infected == pytest.approx(1.348817698e-10, abs=1e-19)
 
 
 @pytest.mark.parametrize(("method", "error"), [("conte-10", 1.0414355e-4), ("conte-16", 1.0412148e-4)])

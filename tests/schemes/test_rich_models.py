@@ -28,9 +28,9 @@ WEEKLY = Model(
 
 @each_order
 def test_strata(order):
-    method, rest = f"pesn{order}", solve(AGES, (0, 5000), rtol=1e-11).y[:, -1]
+    method, equilibrium = f"pesn{order}", solve(AGES, (0, 5000), rtol=1e-11).y[:, -1]
     run = solve(AGES, (0, 2e7), method, h=1000)
-    assert run.y.min() >= 0 and run.y[:, -1] == pytest.approx(rest, rel=1e-8)
+    assert run.y.min() >= 0 and run.y[:, -1] == pytest.approx(equilibrium, rel=1e-8)
     assert abs(run["S"] + run["I"] + run["R"] - [[0.45], [0.55]]).max() < 1e-12
     row = compare(AGES, (0, 5), method, [0.004, 0.002]).rows[1]
     assert row.order == pytest.approx(order, abs=0.05) and row.radius < 1
@@ -82,12 +82,8 @@ def test_a_scheme_file_with_strata(tmp_path):
 
 @pytest.mark.parametrize("method", ["nsfd", "pesn2"])
 @pytest.mark.parametrize("model", [AGES, SPRING, Model(["-> x : floor(t) + t % 1"], initial={"x": 1})])
-def test_the_python_module(model, method):
-    module = {}
-    exec(derive(model, method).python(), module)
-    y = module["START"]
-    for k in range(12):
-        y = module["step"](k / 4, y, 1 / 4)
+def test_the_python_module(run_module, model, method):
+    y = run_module(derive(model, method), 1 / 4, 12)
     assert y == pytest.approx(solve(model, (0, 3), method, h=1 / 4).y[:, -1], rel=1e-12)
 
 

@@ -100,10 +100,11 @@ class NsfdWriter:
         return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size."
 
     def sections(self) -> Iterator[str]:
-        yield from self.flows()
-        yield self.write.heading("Totals and denominators")
-        yield from self.totals()
+        """The difference equations come first. They are written last, as they make LaTeX mark each state's step."""
+        origins = [*self.flows(), *self.totals()]
         yield from self.difference_equations()
+        yield from definitions(self.system, self.write, [self.shown(flow).rate for flow in self.piece.balanced_flows])
+        yield from origins
 
     def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
         return self.write.define((left, self.system.as_written(right)) for left, right in rows)
@@ -129,27 +130,29 @@ class NsfdWriter:
     def flows(self) -> Iterator[str]:
         write, flows = self.write, [self.shown(flow) for flow in self.piece.balanced_flows]
         unpaired = dict.fromkeys(flow for flow in flows if self.stages.paired and not (flow.sources and flow.targets))
-        yield write.heading("Flows")
+        paired = [flow for flow in flows if flow not in unpaired]
         origin = self.origin(any(flow.reversible and not flow.only_signed for flow in self.piece.flows))
-        yield write.paragraph(f"{origin} {FLOW_LINES}")
-        if len(unpaired) < len(flows):
-            yield write.flows(flow for flow in flows if flow not in unpaired)
-        if unpaired:
+        yield write.heading("Flows")
+        yield write.paragraph(f"{origin if paired else 'No two terms pair into one flow.'} {FLOW_LINES}")
+        if flows:
+            yield write.flows(paired or unpaired)
+        if paired and unpaired:
             yield write.paragraph("These terms pair with no other term, so they are inflows or outflows.")
             yield write.flows(unpaired)
-        yield from definitions(self.system, write, [flow.rate for flow in flows])
 
     def totals(self) -> Iterator[str]:
         """The conserved totals, and each population's denominator with the reason for it."""
         write, piece, stages = self.write, self.piece, self.stages
         invariants, exact = {tuple(x.weights): x for x in piece.invariants}, set(exact_totals(piece))
+        yield write.heading("Totals and denominators")
         if piece.conserved:
             yield write.paragraph("The model conserves each total below, and so does the scheme.")
             yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
         yield write.paragraph(POPULATION if self.given is None else ALL_GIVEN)
         for states in piece.populations if self.given is None else ():
             invariant, size, phi = invariants.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
-            subject, plain = f"The total of the population {write.inline(size)}", "so its denominator is the step size."
+            subject = ("The total of the population " if states[1:] else "The state ") + write.inline(size)
+            plain = "so its denominator is the step size."
             if invariant is None or invariant.conserved:
                 behaviour = "is constant" if invariant else "obeys no linear equation with constant coefficients"
                 yield write.paragraph(f"{subject} {behaviour}, {plain}")
@@ -157,16 +160,15 @@ class NsfdWriter:
             rate = self.system.as_written(invariant.rate)
             rows = [(write.rate_of(size), self.system.as_written(invariant.inflow) - rate * size)]
             if invariant in exact:
-                yield write.paragraph(
-                    f"{subject} obeys a linear equation, which the scheme solves exactly with the denominator below. "
-                    f"Where {write.inline(rate)} is 0, that denominator is its limit, {write.inline(H)}."
-                )
+                exactly = "obeys a linear equation, which the scheme solves exactly with the denominator below."
+                limit = f" Where {write.inline(rate)} is 0, that denominator is its limit, {write.inline(H)}."
+                yield write.paragraph(f"{subject} {exactly}" + limit * (rate.op != "const"))
                 rows.append((write.math(phi), (exp(rate * H) - 1) / rate))
             elif invariant.rate is ZERO:
                 yield write.paragraph(f"{subject} changes at a constant rate, {plain}")
             else:
                 signed = not self.system.signed.isdisjoint(states)
-                reason = "one of its states is signed" if signed else "an inflow depends on the states"
+                reason = "a signed state is involved" if signed else "an inflow depends on the states"
                 yield write.paragraph(f"{subject} obeys a linear equation, but {reason}, {plain}")
             yield write.equations(rows)
         if remaining := [(phi, x) for phi, x in stages.denominators.items() if self.given is not None or x is H]:
@@ -246,15 +248,21 @@ def flow_guarantee(system: System, write: Plain, given: Expr | None, totals: Seq
     elif totals:
         sums = (write.inline(weighted_sum(weights, system.y)) for weights in totals)
         claims.append(f"each step preserves the {noun} {listing(sums)}")
-    return "; ".join(claims) + "." * bool(claims)
+    return "; ".join(claims) + "." * bool(claims) + _events_caveat(system) * bool(totals)
+
+
+def _events_caveat(system: System) -> str:
+    return " An event that sets a state can change a total." * any(event.changes for event in system.events)
 
 
 def invariant_guarantee(system: System) -> str:
     """What holds by construction of a positive scheme that steps along the right-hand sides."""
-    stop = " The model has a flow that continues when its source is empty: a run stops with an error where that flow "
+    condition = "none does in the model itself"
+    claims = [f"{positive}, provided that {condition}"] if (positive := positivity(system)) else []
+    stop = " This model has a flow that continues when its source is empty: a run stops with an error where that flow "
     stop += "would make a state negative."
-    claims = filter(None, [positivity(system), "each step preserves every linear invariant."])
-    return "; ".join(claims) + stop * bool(system.empty_source_flows)
+    claims.append("each step preserves every linear invariant.")
+    return "; ".join(claims) + _events_caveat(system) + stop * bool(system.empty_source_flows)
 
 
 def equilibria(system: System, write: Plain, claims: str) -> Iterator[str]:

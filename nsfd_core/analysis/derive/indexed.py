@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 from nsfd_core.analysis.derive import derivation
@@ -69,11 +70,10 @@ class IndexedModelWriter(ModelWriter):
                 f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of a cell. A formula "
                 "that jumps at a position inside a cell stands for its mean over the cell."
             )
+        order = " Labels are compared in the order above, and adding 1 to a label gives the next." * bool(system.strata)
         yield write.paragraph(
             "Each line holds for every value of its indices that meets its condition, if it has one. If two lines "
-            "define the same quantity, the later line applies."
-            + " Labels are compared in the order above, and adding 1 to a label gives the next."
-            * bool(system.strata)
+            f"define the same quantity, the later line applies.{order}"
         )
 
     def definitions(self) -> Iterator[str]:
@@ -139,6 +139,10 @@ class IndexedNsfdWriter(NsfdWriter):
         note = self.common.exprel_note(self.stages.denominators.values())
         return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size.{note}"
 
+    def sections(self) -> Iterator[str]:
+        """The difference equations come last, since they use the indices and the coefficients of transport."""
+        return itertools.chain(self.flows(), self.totals(), self.difference_equations())
+
     def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
         return self.write.define(rows)
 
@@ -155,13 +159,13 @@ class IndexedNsfdWriter(NsfdWriter):
             yield write.equations((write.rate_of(y), rhs) for y, rhs in flows.local_rhs)
         elif flows.local_flows:
             yield write.heading("Flows")
-            yield write.paragraph(
-                f"{origin}{' The original flows are listed.' * self.stages.paired} {derivation.FLOW_LINES}"
-            )
+            original = " The original flows are listed." * self.stages.paired
+            yield write.paragraph(f"{origin}{original} {derivation.FLOW_LINES}")
             yield self.common.arrows(flows.local_flows)
         yield from self.common.definitions()
 
     def totals(self) -> Iterator[str]:
+        yield self.write.heading("Totals and denominators")
         yield self.write.paragraph(_DENOMINATORS if self.given is None else derivation.ALL_GIVEN)
         yield self.define(self.stages.denominators.items())
 

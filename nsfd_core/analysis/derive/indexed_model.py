@@ -66,9 +66,7 @@ class IndexedModel:
         return [Equation(self.named(key), value) for key, value in table.items() if isinstance(value, Expr)]
 
     def expanded(self, root: Expr, indices: Sequence[Index]) -> Exprs:
-        """The expanded model's expression for `root` at each value of the `indices`, or an error where it is
-        undefined.
-        """
+        """The expanded model's expression for `root` at each value of the `indices`, or an error if it has none."""
         if (key := (root, *indices)) not in self._expansions:
             resolved = mapped(root, lambda atom: self.meanings.get(atom, atom))
             self._expansions[key] = expand(resolved, indices, self.scope)
@@ -112,8 +110,7 @@ class IndexedModel:
     def define(self, name: str, right: Expr) -> Equation:
         """Add a new name for the formula `right`, and return its defining equation."""
         indices = sorted(free_indices(right), key=lambda index: index.stratum.cells)
-        like = pick(name, tuple(index.stratum for index in indices), map(Item, indices))
-        return Equation(self.declare(name, like, self.members(right, like)), right)
+        return Equation(self.declare(name, right, list(self.expanded(right, indices).flat)), right)
 
     def inlined(self, root: Expr) -> Expr:
         """`root` with each [let] name replaced by its formula, unless the name is given by a list."""
@@ -142,9 +139,7 @@ class IndexedModel:
         return all(all_nonnegative(member for member in self.members(atom) if isinstance(member, Expr)))
 
     def by_sign(self, rate: Expr) -> list[Expr] | None:
-        """Split `rate` into two non-negative parts whose difference it is, or give None if its form does not
-        allow it.
-        """
+        """Two non-negative parts whose difference is `rate`, or None if its form shows no such parts."""
         for form in (rate, self.inlined(rate)):
             (masked,), back = self.masked_atoms(form)
             if ways := by_sign(masked):

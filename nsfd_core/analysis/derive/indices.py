@@ -133,10 +133,14 @@ def within(index: Index, low: int, high: int) -> list[Expr]:
     return [at > low - 1] * (low > 0) + [at < high + 1] * (high < last)
 
 
+def all_of(conditions: Iterable[Expr]) -> Expr:
+    return functools.reduce(functools.partial(call, "and"), conditions)
+
+
 def only_if(value: Expr, conditions: Iterable[Expr], otherwise: Expr = ZERO) -> Expr:
     """`value` if all the `conditions` hold, and else `otherwise`."""
     every = list(dict.fromkeys(conditions))
-    return where(functools.reduce(functools.partial(call, "and"), every), value, otherwise) if every else value
+    return where(all_of(every), value, otherwise) if every else value
 
 
 def merged(equations: Iterable[tuple[Expr, Expr]], full: Expr) -> Expr:
@@ -160,14 +164,13 @@ def _ranges(arrow: Arrow) -> dict[Index, tuple[int, int]]:
 def _distinct(arrow: Arrow) -> list[Expr]:
     """For an arrow between members of one name, such as A[a] -> A[b], the condition that the two members differ."""
     states = [state for state, _ in arrow.sources + arrow.targets]
-    if [n for _, n in arrow.sources] != [n for _, n in arrow.targets] or len(states) != 2:
-        return []
-    if name_of(states[0]) != name_of(states[1]):
+    same_amounts = [n for _, n in arrow.sources] == [n for _, n in arrow.targets]
+    if not same_amounts or len(states) != 2 or name_of(states[0]) != name_of(states[1]):
         return []
     pairs = [(a, b) for a, b in zip(*map(items_of, states), strict=True) if a != b]
     if not pairs or any(a.of == b.of for a, b in pairs):
         return []
-    return [call("not", functools.reduce(functools.partial(call, "and"), (_same(a, b) for a, b in pairs)))]
+    return [call("not", all_of(_same(a, b) for a, b in pairs))]
 
 
 def _same(a: Item, b: Item) -> Expr:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,24 +37,26 @@ _LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # Levels of precedence, from 
 _LINE = 80  # The most characters on a line of a right-hand side. A command or a subscript counts as one.
 _LONGEST = 200_000  # A subexpression with more characters is replaced by dots.
 
-# The mathematics that `typeset` recognises within a plain sentence.
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+# What `typeset` takes as one formula within a sentence. A group in brackets is a formula only if an operator joins it
+# to something, so that a remark in brackets stays text.
+_NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _SYMBOL = r"[^\W\d]\w*(?:\[[^\]]*\])?"
-_END = r"(?![\w(\[*/^]|\.\d)"
-_TERM = rf"(?:{_NUMBER}\*)?{_SYMBOL}{_END}"
-_FACTOR = rf"\(*(?:{_NUMBER}|{_SYMBOL})\)*(?:\^\d)?"
-_FORMULA = rf" = {_FACTOR}(?:(?:[*/]| [-+] ){_FACTOR})+{_END}"
-_VALUES = rf" = {_NUMBER}(?:, {_NUMBER}(?![\w.]*\s*=))*"
-_FORMS = (
-    rf"{_TERM}(?: [-+] {_TERM})+(?:{_FORMULA}|{_VALUES}| = {_TERM})?",  # 52*S + 52*E = b/mu
-    rf"{_SYMBOL}(?:{_FORMULA}|{_VALUES})",  # h = 0.1, 0.2
-    r"\d+(?:\.\d+)?e[-+]\d+\b",  # 1e+09
-    r"h \+ O\(h\^2\)",
-    r"(?:h/2|h|dx)(?![\w'])",
+_FUNCTION = rf"(?:{'|'.join(OPERATORS)})(?=\()"
+_GROUP = functools.reduce(lambda inner, _: rf"\((?:[^()]|{inner})*\)", range(8), r"\([^()]*\)")
+_OPERAND = rf"-?(?:{_NUMBER}|{_SYMBOL}(?:{_GROUP}|')?|{_GROUP})"
+_OPERATOR = r"(?:[*/^]| (?:[-+=]|[<>]=?) )"
+_VALUES = rf" = -?{_NUMBER}(?:, -?{_NUMBER}(?![\w.]*\s*=))+"  # As in h = 0.1, 0.2
+_FORMULA = re.compile(rf"(?<![\w.'])(?!{_GROUP}(?!{_OPERATOR})){_OPERAND}(?:{_VALUES}|{_OPERATOR}{_OPERAND})*")
+# A lone word or number, or a quotient such as 1/Q, reads well as text. The exceptions are in _ALONE.
+_ALONE = re.compile(rf"-?[\d.]+e[-+]\d|(?:h|h/2|dx)$|{_FUNCTION}")
+# These two are matched against a formula's outline, in which each number and name is x.
+_COMPOUND = re.compile("[*^ ]")
+_NOT_ARITHMETIC = re.compile(r"[^-+*/^=<>().,' x]|[x)] [x(]|\^-?x\^")  # As in x % x, (x if x else x), or x^x^x.
+_TOKEN = re.compile(
+    rf"\^(?!\d(?![\d.e]))(?P<power>{_OPERAND})|(?P<number>{_NUMBER})|(?P<function>{_FUNCTION})"
+    r"|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|(?P<times>\*(?=\d))|\*|, |[<>]="
 )
-_MATH = re.compile(rf"(?<![\w.*/^'])(?:{'|'.join(_FORMS)})")
-_TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|(?P<times>\*(?=\d))|\*|, ")
-_SPECIAL = {"rtol": r"\mathrm{rtol}", "dx": r"\Delta x", "*": r"\,", ", ": "$, $"}
+_SPECIAL = {"rtol": r"\mathrm{rtol}", "dx": r"\Delta x", "*": r"\,", ", ": "$, $", "<=": r"\le ", ">=": r"\ge "}
 
 
 def _greek(word: str) -> str | None:
@@ -92,7 +95,8 @@ def name_to_latex(name: str) -> str:
 def typeset(text: str, escape: Callable[[str], str], symbol: Callable[[str], str]) -> str:
     """A plain sentence as LaTeX, with the formulas in it set as mathematics.
 
-    `escape` gives the LaTeX for a word, and `symbol` gives the LaTeX for a name within a formula.
+    A formula is converted as a whole, or else left as text. `escape` gives the LaTeX for a word, and `symbol` gives the
+    LaTeX for a name within a formula.
     """
 
     def words(part: str) -> str:
@@ -103,14 +107,20 @@ def typeset(text: str, escape: Callable[[str], str], symbol: Callable[[str], str
             return r" \cdot "
         if found[0] in _SPECIAL:
             return _SPECIAL[found[0]]
+        if found["power"]:
+            return f"^{{{_TOKEN.sub(token, found['power']).replace('$, $', ', ')}}}"
+        if found["function"]:
+            return rf"\operatorname{{{escape(found[0])}}}"
         if found["number"]:
             return with_power_of_ten(found[0])
         return symbol(found["name"]) + (rf"\mbox{{{escape(found['labels'])}}}" if found["labels"] else "")
 
     parts, at = [], 0
-    for found in _MATH.finditer(text):
-        parts += [words(text[at : found.start()]), f"${_TOKEN.sub(token, found[0])}$"]
-        at = found.end()
+    for found in _FORMULA.finditer(text):
+        outline = re.sub(f"{_NUMBER}|{_SYMBOL}", "x", found[0])
+        if (_COMPOUND.search(outline) or _ALONE.match(found[0])) and not _NOT_ARITHMETIC.search(outline):
+            parts += [words(text[at : found.start()]), f"${_TOKEN.sub(token, found[0])}$"]
+            at = found.end()
     return "".join([*parts, words(text[at:])])
 
 
@@ -251,9 +261,8 @@ class Latex(Plain):
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
         above = {"next": f"{self.index}+1", "fed": "*", "mid": "**", "mean": self.index}[stage]
         for node, y in zip(symbols, self.system.y, strict=True):
-            self.names[node] = _raised(
-                rf"\overline{{{self.letters[y]}}}" if stage == "mean" else self.letters[y], above
-            )
+            letter = rf"\overline{{{self.letters[y]}}}" if stage == "mean" else self.letters[y]
+            self.names[node] = _raised(letter, above)
 
     def start_step(self, moving: Iterable[Expr] = ()) -> None:
         moves, self._outside_step = dependence_on([TIME, *self.system.y, *moving]), self.letters
@@ -266,9 +275,7 @@ class Latex(Plain):
         if outside := self._outside_step:
             for lag in (lag for lag in lags_in([root]) if lag not in self.letters):
                 inside, self.names, self._outside_step = self.names, self.names | outside, {}
-                then, delay = (
-                    self.math(x) if x in self.names or not x.args else rf"\left({self.math(x)}\right)" for x in lag.args
-                )
+                then, delay = (self.math(x) if self.is_named(x) else rf"\left({self.math(x)}\right)" for x in lag.args)
                 self.names, self._outside_step = inside, outside
                 self.names[lag] = _raised(then, f"{self.index} - {delay}/{self.names[H]}")
         return super().math(root, by_name)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import re
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from nsfd_core.analysis.derive.indices import atoms
+from nsfd_core.analysis.derive.indices import all_of, atoms
 from nsfd_core.expr.graph import COMPARISONS, Expr, H, call, substitute, symbol, walk
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
@@ -65,9 +64,7 @@ class Plain:
                 self.indices[stratum.index] = unused("j", self.taken)
 
     def index_text(self, index: Index) -> str:
-        """The name of an index. One that the model leaves unnamed, as in sum(I), gets its stratum's name and
-        a number.
-        """
+        """The name of an index. An unnamed index, as in sum(I), gets its stratum's name and a number."""
         if index not in self.indices:
             name = index.name.rstrip("'")
             stem = self.indices[index.stratum.index] if index.stratum.cells and name == "x" else name
@@ -195,7 +192,7 @@ class Plain:
         return "\n".join(wrapped(line, "    ", "    ") for line in lines)
 
     def _all(self, conditions: Sequence[Expr]) -> str:
-        return self.math(functools.reduce(functools.partial(call, "and"), conditions)) if conditions else ""
+        return self.math(all_of(conditions)) if conditions else ""
 
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
         """Display the text of each left side equal to its expression, which is written out if that text is its name."""

@@ -93,9 +93,8 @@ class PairedTerms:
         if node.op == "where":
             test, then, otherwise = node.args
             then = self._weighted(factor * then, place.inside(lambda term: where(test, term, 0)))
-            return where(
-                test, then, self._weighted(factor * otherwise, place.inside(lambda term: where(test, 0, term)))
-            )
+            otherwise = self._weighted(factor * otherwise, place.inside(lambda term: where(test, 0, term)))
+            return where(test, then, otherwise)
         index = unused_index(node.value, place.indices)
         inner = renamed(node.args[0], {node.value: Item(index)})
         return summed(self._weighted(factor * inner, place._replace(indices=[*place.indices, index])), [index])
@@ -104,9 +103,8 @@ class PairedTerms:
         """The term with its weight, or None if it has no single source and its parts must be weighted separately."""
         model, left, (term,) = self.model, place.left, substitute([masked], back)
         states = [mask for mask in atoms(masked) if model.is_state(back[mask])]
-        per_unit = {
-            back[y]: substitute([s], back)[0] for y in states if nonnegative(y) and (s := per_capita(masked, y))
-        }
+        factors = {y: per_capita(masked, y) for y in states if nonnegative(y)}
+        per_unit = {back[y]: substitute([factor], back)[0] for y, factor in factors.items() if factor}
         possible = [*sorted(per_unit, key=lambda y: y is not left), ZERO]
         source = self._source(term, possible + [_SPLIT] * (left in per_unit and not nonnegative(masked)), place)
         if source is not _SPLIT:
@@ -138,10 +136,8 @@ class PairedTerms:
         for i, k in place.effective.items():
             for written, *members in zip(*(column[k] for column in columns), strict=True):
                 if isinstance(written, Expr) and written is not ZERO:
-                    (member,), member_of = (
-                        model.system.freeze_switches([written]),
-                        dict(zip(states, members, strict=True)),
-                    )
+                    (member,) = model.system.freeze_switches([written])
+                    member_of = dict(zip(states, members, strict=True))
                     known_sign = ZERO in (by_sign(member) or ())
                     if holders := self._sources_of(i, member, known_sign):
                         suitable = [y for y in states if all(member_of[y] in sources for sources in holders)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from nsfd_core.analysis.audit.checks import CHECKS
@@ -62,10 +62,12 @@ class Verdict(NamedTuple):
         if self.advice:
             yield write.item("Advice: " * bool(self.properties) + self.advice)
 
-    def details(self, write: Plain) -> Iterator[str]:
-        """The report's last section, with the result of each check."""
+    def details(self, write: Plain, parameters: Mapping[str, float]) -> Iterator[str]:
+        """The report's last section, with the values of the `parameters` and the result of each check."""
         if self.properties:
             yield write.heading("Checks at the model's parameter values")
+            if parameters:
+                yield write.item(f"Parameters: {listing(f'{name} = {x:.12g}' for name, x in parameters.items())}.")
             yield write.item("The command nsfd audit adds each proof's assumptions and each failure's counterexample.")
         for name, found in self.properties.items():
             word = "does not apply" if self._is_vacuous(name) else _WORDS[found.status][1]
@@ -132,4 +134,4 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
 
 
 def _has_centre(step: StepMap) -> bool:
-    return not why_not_steady(step.model) and any(rest.centre for rest in equilibria_of(AuditSpace(step, EVERYWHERE)))
+    return not why_not_steady(step.model) and any(x.centre for x in equilibria_of(AuditSpace(step, EVERYWHERE)))

@@ -50,8 +50,8 @@ _CAPUTO_DESCRIPTIONS = {
 class Derivation:
     """A scheme written out for one model, as `derive` returns it.
 
-    Printing it gives a report: a summary, the derivation of the difference equations, and the results of the checks
-    of the scheme on this model. `latex` gives the same report for a paper, `python` gives the scheme as code, and
+    Printing it gives a report: a summary, the difference equations with their derivation, and the results of the
+    scheme's checks. `latex` gives the same report for a paper, `python` gives the scheme as code, and
     `as_dict` gives the results as data. The checks run when the report or the results are first asked for.
 
     Attributes:
@@ -168,7 +168,7 @@ class Derivation:
             parts += [write.entry(f"{label}: {text}") for label, text in summary.items() if text]
             parts += [*verdict.summary(write), *writer.sections()]
             parts += delays(system, notation(system)) if system.lags else ()
-        return "\n".join([*parts, *breakpoints(system, write), *verdict.details(write)])
+        return "\n".join([*parts, *breakpoints(system, write), *verdict.details(write, self.model.parameters)])
 
     def _description(self, write: Plain) -> str:
         close = write.formula(f"{write.math(H)} + O({write.math(H ** (self._order + 1))})")

@@ -51,11 +51,7 @@ _RESERVED = {
 _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
-_GUARANTEES = {
-    "nsfd": "The scheme is of order 1, and no state goes negative. A negative rate raises ValueError.",
-    "locally-exact": "Order 2, positive, and stable where the model is. Warns if a step has to be shortened.",
-}
-_OF_PESN = "Order {}, positive, and stable where the model is. At a large h it lags behind the model, and warns."
+_CAVEATS = {"nsfd": "A negative rate raises ValueError.", "locally-exact": "It warns if a step has to be shortened."}
 _LONG = 45  # A subexpression with more characters is assigned to a variable.
 _PHI1 = f'''def phi1(size, places, *numbers):
     """(exp(A) - I) A^-1 b, by scaling and squaring. `numbers` are the entries of A at those places, and then b."""
@@ -154,17 +150,18 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
     keywords = [f"{names[node]}={value!r}" for node, value in model.bindings.items()]
     unpack = f"{_tuple(names[y] for y in system.y)} = y"
 
+    caveat = _CAVEATS.get(method, "At a large h it lags behind the model, and warns.")
     about = [
         "The state at t + h, from the state y at t. Each parameter may be given by keyword.",
-        _GUARANTEES.get(method, _OF_PESN).format(SCHEMES[method].order),
+        f"The scheme is {method}, of order {SCHEMES[method].order}, and no state goes negative. {caveat}",
     ]
     tuned = []
     if step.tuning:
         names[TUNED] = unused("q", taken)
         tuned = [f"{names[TUNED]}={float(step.tuning(system, np.array([model.p + model.y0]))[0])!r}"]
         about.append(
-            f"The default of {names[TUNED]} preserves the equilibria's stability for these parameters and the totals "
-            "of START. For others, give the q that nsfd derive prints for them."
+            f"The default of {names[TUNED]}, the bound for the equilibria's stability, suits these parameters and the "
+            "totals of START. For others, give the q that nsfd derive prints for them."
         )
     if denominator is not None:
         about.append("The standard denominator has been replaced, so these properties may not hold.")
@@ -192,14 +189,8 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
         state = _tuple(map(body.text, new))
         bounded = [f"y[{i}]" for i in range(len(new)) if i not in system.signed]
         lowest = f"min([{', '.join(bounded)}], default=0)" if system.signed else "min(y)"
-        lines = [
-            unpack,
-            *body.lines,
-            f"y = {state}",
-            f"if not all(map(math.isfinite, y)) or {lowest} < 0:",
-            '    raise ValueError("the event leaves a state negative or not finite")',
-            "return y",
-        ]
+        refusal = 'ValueError("the event leaves a state negative or not finite")'
+        lines = [unpack, *body.lines, *_checked_return(state, refusal, f" or {lowest} < 0")]
         about = [f"The state after the event that happens {when}."]
         functions.append(_function(f"event_{number}", ["t", "y"], keywords, about, lines))
 
@@ -266,13 +257,12 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     for check, condition in zip(warnings, conditions[len(errors) :], strict=True):
         test = body.text(condition)
         body.lines += [f"if {test}:", f"    warnings.warn({check.message!r})"]
-    return [
-        *body.lines,
-        f"y = {state}",
-        "if not all(map(math.isfinite, y)):",
-        '    raise ArithmeticError("the next state is not finite")',
-        "return y",
-    ]
+    return [*body.lines, *_checked_return(state, 'ArithmeticError("the next state is not finite")')]
+
+
+def _checked_return(state: str, error: str, also: str = "") -> list[str]:
+    """The last lines of a function. They raise `error` if the `state` is not finite, or `also` on a further test."""
+    return [f"y = {state}", f"if not all(map(math.isfinite, y)){also}:", f"    raise {error}", "return y"]
 
 
 def _with_net_sums(roots: Sequence[Expr], model: Model) -> list[Expr]:

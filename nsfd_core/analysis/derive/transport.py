@@ -75,7 +75,8 @@ class Transport:
         table = self.model.form.coefficients[title]
         return {key: value for key, value in table.items() if name_of(self.model.named(key)) == name_of(state)}
 
-    def _put_in(self, lines: dict[str, Any]) -> dict[str, Any]:
+    def _resolved(self, lines: dict[str, Any]) -> dict[str, Any]:
+        """The `lines` with each symbol replaced by its meaning, as the expanded model reads them."""
         return {key: self.model.form.fold_constants(x) if isinstance(x, Expr) else x for key, x in lines.items()}
 
     def _declared(self, letter: str, state: Expr, members: list[Expr]) -> Expr:
@@ -97,7 +98,7 @@ class Transport:
             return ZERO
         if value := self._formula(lines, state):
             return self._named(letter, state, value) if value.args and self.cell in free_indices(value) else value
-        found = coefficients(self._put_in(lines), title, model.system.naming)
+        found = coefficients(self._resolved(lines), title, model.system.naming)
         name = self._declared(letter, state, [found.get(i, ZERO) for i in model.places(state)])
         self.rows += [Equation(name, ZERO)] * (len(found) < len(model.places(state)))
         for key, value in lines.items():
@@ -125,7 +126,7 @@ class Transport:
         by_cell = len(formulas) < len(lines) or any(self.cell not in free_indices(model.named(key)) for key in lines)
         mixed = True in kinds and (by_cell or False in kinds)  # The diffusion depends on both the states and x.
         if any(map(model.jumps, formulas)) or mixed and not self._formula(lines, state):
-            found, n = diffusion_of(self._put_in(lines), self.space, model.system.naming), self.last + 1
+            found, n = diffusion_of(self._resolved(lines), self.space, model.system.naming), self.last + 1
             cells = [found.get(i, Halves()) for i in model.places(state)]
             faces = [face_diffusion(x, cells[k - k % n + (k + 1) % n]) for k, x in enumerate(cells)]
             outer = [x.right if k % n else x.left for k, x in enumerate(cells)]
@@ -133,9 +134,7 @@ class Transport:
             return self.averaged[-1][1:]
 
         def beside(other: Item, states: bool) -> Expr:
-            """The diffusion with the states of the `other` cell if `states`, and otherwise with that cell's
-            position.
-            """
+            """The diffusion with the states of the `other` cell if `states`, and otherwise with its position."""
             if not mixed:
                 return renamed(c, {self.cell: other}) if states == (True in kinds) else c
             written = self.space.written_out(formulas[-1], self.cell)
