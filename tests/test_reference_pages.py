@@ -35,6 +35,8 @@ def test_a_docstring_gives_arguments_result_and_an_example_that_runs(name, examp
     described = re.findall(r"\w+", " ".join(re.findall(r"^(\S.*?): ", sections.get("Args", ""), re.MULTILINE)))
     assert {parameter.name for parameter in reference.parameters(item)} <= set(described)
     assert inspect.isclass(item) or "Returns" in sections or item.__annotations__["return"] == "None"
+    if name.endswith(".to_frame"):
+        pytest.importorskip("pandas")
     monkeypatch.chdir(examples.parent)
     example = doctest.DocTestParser().get_doctest(sections["Example"], {}, name, None, None)
     result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example)
