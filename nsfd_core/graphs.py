@@ -1,6 +1,6 @@
 """Searches in graphs, such as that of the flows between states.
 
-These are plain Python, since importing SciPy's takes longer than solving most models.
+They are written in plain Python, since importing `scipy.sparse.csgraph` takes longer than solving most models.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ Node = TypeVar("Node", bound=Hashable)
 
 
 def reachable(starts: Iterable[Node], successors: Callable[[Node], Iterable[Node]]) -> set[Node]:
-    """The starts, and every node that a path from one leads to. `successors` is called once for each."""
+    """The `starts` and every node that can be reached from them. `successors` is called once for each such node."""
     seen = frontier = set(starts)
     while frontier := {other for node in frontier for other in successors(node) if other not in seen}:
         seen |= frontier
@@ -44,7 +44,7 @@ def has_cycle(successors: Mapping[Node, Iterable[Node]]) -> bool:
 def strong_components(onward: Sequence[Collection[int]], back: Sequence[Collection[int]]) -> list[list[int]]:
     """The strongly connected components of a graph, each listed after all that lead to it (Kosaraju's algorithm).
 
-    `onward` has the successors of each node, and `back` has its predecessors.
+    `onward` has the successors of each node, and `back` has its predecessors, each listed only once.
     """
     finished, seen = [], set[int]()
     stack = [(k, False) for k in reversed(range(len(onward)))]

@@ -91,10 +91,7 @@ def read_calendar(table: object) -> Calendar | None:
 
 
 def as_date(value: object) -> datetime | None:
-    """`value` as a datetime, if it is a date from Python, NumPy or pandas, or text that is an ISO date.
-
-    Otherwise None.
-    """
+    """`value` as a datetime, or None if it is neither ISO text nor a date from Python, NumPy or pandas."""
     if isinstance(value, np.datetime64):
         value = value.astype("M8[us]").item()
     if isinstance(value, date) and value == value:

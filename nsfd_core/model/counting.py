@@ -143,10 +143,8 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
             signed = fixed or any(count < 0 or system.flows[k].signed for k, count in counted)
             names.append((Signed if signed else str)(f"counter.{system.counters + len(names)}"))
             for k, count in counted:
-                old = flows[k]
-                flows[k] = dataclasses.replace(
-                    old, targets=(*old.targets, (i, count)), signed=old.signed | {i} if signed else old.signed
-                )
+                signed_states = flows[k].signed | {i} if signed else flows[k].signed
+                flows[k] = dataclasses.replace(flows[k], targets=(*flows[k].targets, (i, count)), signed=signed_states)
         fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
         fields |= {"states": (*system.states, *names), "written_flows": tuple(flows), "base": system}
         fields["rhs"] = (*system.rhs, *(rate_of(system, counted) for counted in tallies))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -91,6 +91,11 @@ class Flow:
         return f"{self.arrow(states)} : {to_text(self.rate, names)}"
 
 
+def with_rates(flows: Sequence[Flow], change: Callable[[list[Expr]], list[Expr]]) -> tuple[Flow, ...]:
+    """The flows with their rates rewritten by `change`, which takes and returns a list of all the rates."""
+    return tuple(map(Flow.at_rate, flows, change([flow.rate for flow in flows])))
+
+
 def right_hand_sides(flows: Iterable[Flow], size: int, besides: Sequence[Expr] | None = None) -> tuple[Expr, ...]:
     """The right-hand sides that the flows give to `size` states, added to the expressions `besides` if given."""
     rhs = [ZERO] * size if besides is None else list(besides)
@@ -104,7 +109,7 @@ def right_hand_sides(flows: Iterable[Flow], size: int, besides: Sequence[Expr] |
 def upstream_first(flows: Iterable[Flow]) -> list[list[Flow]] | None:
     """The flows sorted into stages, so that each flow comes after all that feed its sources.
 
-    None if they form a cycle.
+    The result is None if the flows form a cycle.
     """
     order = graphlib.TopologicalSorter[Flow | int]()
     for flow in flows:

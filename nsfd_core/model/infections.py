@@ -161,7 +161,7 @@ def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
         if not any(counts):
             counts = [int(all(rhs.get(p) == c for p, c in wanted.items())) for rhs in left]
         if not any(counts):
-            counts = [int(_contains(rhs, wanted)) for rhs in left]
+            counts = [int(all(rhs.get(p, 0) / c >= 1 for p, c in wanted.items())) for rhs in left]
             if sum(counts) != 1:
                 raise InputError(
                     f"new_infections: {quoted(to_text(term, system.names))} is not a gain of an infected state. "
@@ -170,7 +170,3 @@ def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
         for k, count in enumerate(counts):
             new[k], left[k] = new[k] + count * term, combine([(1, left[k]), (-count, wanted)])
     return new, [to_expr(terms) for terms in left]
-
-
-def _contains(rhs: Terms, part: Terms) -> bool:
-    return all(rhs.get(product, 0) / number >= 1 for product, number in part.items())

@@ -207,7 +207,7 @@ class Model:
         common: dict[str, Any] = {"initial": initial, "parameters": parameters, "calendar": calendar}
         common["signed"] = items(signed, "signed")
         blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), **common)
-        equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
+        equations = dict(zip(blank.states, trace(function, blank), strict=True))
         return cls(equations=equations, infected=infected, events=events, name=name, caputo=caputo, **common)
 
     @property

@@ -69,10 +69,8 @@ class Names:
         self.blocks: dict[str, dict[str, int]] = {}
         for kind, members in (("state", self.y), ("parameter", self.p)):
             self.blocks[kind] = self.add([member.value for member in members], members)
-        self.scope |= {plain(stratum.name): stratum for stratum in strata} | {
-            "t": TIME,
-            CONSTANTS: frozenset(self.blocks["parameter"]),
-        }
+        self.scope |= {plain(stratum.name): stratum for stratum in strata}
+        self.scope |= {"t": TIME, CONSTANTS: frozenset(self.blocks["parameter"])}
         self.lets: dict[str, Expr] = {}
         self.routes: Mapping[str, SbmlRoute] = {}
 

@@ -127,26 +127,25 @@ def _nothing_flows(system: System, source: object, target: object) -> InputError
 class Outputs:
     """The parsed `outputs` argument of `solve` and `sweep`. `named` has the expressions of each output, by its name."""
 
-    windows: Mapping[
-        Expr, tuple[Expr, float]
-    ] = {}  # see `OutputReader`; the default serves pickles of earlier releases
+    # See `OutputReader` for `windows`. This default serves pickles of earlier releases, which lack the attribute.
+    windows: Mapping[Expr, tuple[Expr, float]] = {}
 
     def __init__(self, system: System, texts: Any) -> None:
         if isinstance(texts, list | tuple | str):
             texts = {text: text for text in ([texts] if isinstance(texts, str) else map(str, texts))}
         if not isinstance(texts, Mapping):
             raise InputError('outputs maps names to expressions, such as {"cases": "flow(S, I)"}.')
-        formulas, self.named = OutputReader(system), dict[str, Family]()
+        reader, self.named = OutputReader(system), dict[str, Family]()
         for key, text in texts.items():
             name, brackets = (str(key).strip(), "") if key == text else split_key(key)
             with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
-                found = formulas.read(text)
+                found = reader.read(text)
                 if key != text and not plain(name).isidentifier():
                     raise InputError(f"{quoted(name)} is not a name. Use a letter, then letters, digits or _.")
                 if key != text and (plain(name) in system.scope or name == "date" and system.calendar):
                     raise InputError("the model already has that name. Choose another.")
                 self.named[name] = Family(name, *_as_keyed(found, brackets))
-        self.tallies, self.counters, self.windows = formulas.tallies, formulas.counters, formulas.windows
+        self.tallies, self.counters, self.windows = reader.tallies, reader.counters, reader.windows
 
     def windows_at(self, times: Array, start: float) -> Windows:
         return Windows(times, {width for _, width in self.windows.values()}, start)

@@ -102,7 +102,7 @@ def _series_table(series: Mapping[str, Any], model: Model) -> dict[str, Any]:
     return found
 
 
-def _blocks(model: Model, kind: str) -> Iterator[tuple[str, Any]]:
+def value_arrays(model: Model, kind: str) -> Iterator[tuple[str, Any]]:
     """Each name of a "state" or a "parameter", with the array of its members' values."""
     names, values = (model.states, model.y0) if kind == "state" else (model.system.parameters, model.p)
     for name, first in model.system.naming.blocks[kind].items():
@@ -111,7 +111,7 @@ def _blocks(model: Model, kind: str) -> Iterator[tuple[str, Any]]:
 
 
 def _parameters(model: Model) -> dict[str, Any]:
-    return {_key(name, model): x.flat[0] if np.ptp(x) == 0 else x for name, x in _blocks(model, "parameter")}
+    return {_key(name, model): x.flat[0] if np.ptp(x) == 0 else x for name, x in value_arrays(model, "parameter")}
 
 
 def _initial(model: Model) -> dict[str, Any]:
@@ -120,10 +120,10 @@ def _initial(model: Model) -> dict[str, Any]:
     for key, value in model.given_starts.items():
         given.setdefault(plain(split_key(key)[0]), {})[key] = value
     found: dict[str, Any] = {}
-    for name, values in _blocks(model, "state"):
+    for name, values in value_arrays(model, "state"):
         whole = _key(name, model, cells=len(given.get(plain(name), ())) > 1)
-        entries = {whole: model.starts.get(model.system.naming.blocks["state"][plain(name)], values)}
-        entries = entries if plain(name) not in given else {whole: 0}
+        first = model.system.naming.blocks["state"][plain(name)]
+        entries = {whole: 0 if plain(name) in given else model.starts.get(first, values)}
         for key, value in given.get(plain(name), {}).items():
             every = model.system.naming.locate(key, "state").places.size == values.size
             entries = {whole: value} if every else entries | {key: value}
@@ -227,12 +227,11 @@ def _as_series(blend: Expr) -> dict[str, Any]:
 
 def _event(event: Event, system: System, text: Any) -> dict[str, Any]:
     """One entry of [[events]], without the keys that have their default values. `text` prints an expression."""
-    parts = {"every": event.every, "until": event.until, "when": event.when}
+    parts = {"at": event.at, "every": event.every, "until": event.until, "when": event.when}
     parts |= {key: part for key, part in (("delay", event.delay), ("priority", event.priority)) if part is not ZERO}
-    found: dict[str, Any] = {
-        "at": [*map(text, (event.at, *event.also_at))] if event.also_at else event.at and text(event.at)
-    }
-    found |= {key: part and text(part) for key, part in parts.items()}
+    found: dict[str, Any] = {key: part and text(part) for key, part in parts.items()}
+    if event.also_at:
+        found["at"] = [*map(text, (event.at, *event.also_at))]
     found["set"] = {system.states[i]: text(value) for i, value in event.changes.items()}
     found["set"] |= {system.parameters[k]: text(value) for k, value in event.sets}
     found |= {key: True for key in ("once", "stop", "random_ties") if getattr(event, key)}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import (
@@ -38,7 +38,7 @@ from nsfd_core.model.algebra.shared_sums import expand_rhs, without_exchange
 from nsfd_core.model.algebra.terms import Terms
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.flows import Flow, right_hand_sides, with_rates
 from nsfd_core.model.invariants.dependences import transposed
 from nsfd_core.model.invariants.linear import (
     LinearInvariant,
@@ -126,6 +126,8 @@ class System:
     memory: ModelMemory = field(default=ModelMemory(), kw_only=True)
     hidden: int = field(default=0, kw_only=True)
     indexed_form: IndexedForm | None = field(default=None, kw_only=True)
+    # A copy made by `stand_in` overrides this with the system that it was made from, and the `meanings`.
+    _original: ClassVar[tuple[System, dict[Expr, Expr]] | None] = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the fields but no cached results.
@@ -303,9 +305,7 @@ class System:
     @gc_paused()
     def flows(self) -> tuple[Flow, ...]:
         """The flows: as the user wrote them, or else as found by pairing the terms of the equations."""
-        if self.written_flows is not None:
-            return self.written_flows
-        return self._paired(self.rhs)
+        return self._paired(self.rhs) if self.written_flows is None else self.written_flows
 
     def _paired(self, rhs: Sequence[Expr]) -> tuple[Flow, ...]:
         """The flows that pairing finds in `rhs`.
@@ -378,6 +378,7 @@ class System:
 
     @lazy
     def autonomous(self) -> bool:
+        """Whether the right-hand sides are free of t."""
         return TIME not in self.nodes
 
     @lazy
@@ -416,6 +417,7 @@ class System:
         return tuple(node.args[0] < (0 if node.op == "abs" else node.args[1]) for node in nodes)
 
     def _other_formulas(self) -> list[Expr]:
+        """The expressions under [let] and in the events."""
         return [*self.lets.values(), *(formula for event in self.events for formula in event.formulas)]
 
     def _rates(self) -> list[Expr]:
@@ -440,7 +442,7 @@ class System:
     def freeze_switches(self, roots: Iterable[Expr]) -> list[Expr]:
         """`roots` with each of the `switches` replaced by its parameter in `piecewise`.
 
-        For a comparison that is 1 or 0.
+        The parameter of a comparison is 1 while the comparison holds, and otherwise 0.
         """
         return substitute(roots, self.frozen_switches)
 
@@ -452,18 +454,12 @@ class System:
         """
         if not self.switches:
             return self
-        flows = self.written_flows
-        if flows is not None:
-            rates = self.freeze_switches(flow.rate for flow in flows)
-            flows = tuple(f.at_rate(rate) for f, rate in zip(flows, rates, strict=True))
         return self.stand_in(
             {frozen: part for part, frozen in self.frozen_switches.items()},
             parameters=(*self.parameters, *(frozen.value for frozen in self._switch_symbols)),
             rhs=tuple(self.freeze_switches(self.rhs)),
-            written_flows=flows,
-            transport=tuple(
-                map(Flow.at_rate, self.transport, self.freeze_switches(flow.rate for flow in self.transport))
-            ),
+            written_flows=self.written_flows and with_rates(self.written_flows, self.freeze_switches),
+            transport=with_rates(self.transport, self.freeze_switches),
             events=tuple(dataclasses.replace(e, when=None) if e.when else e for e in self.events),
             lets=dict(zip(self.lets, self.freeze_switches(self.lets.values()), strict=True)),
         )
@@ -477,11 +473,6 @@ class System:
         other = dataclasses.replace(self, **changes)
         vars(other)["_original"] = self, meanings
         return other
-
-    @lazy
-    def _original(self) -> tuple[System, dict[Expr, Expr]] | None:
-        """For a copy made by `stand_in`: the system that it was made from, and the `meanings`."""
-        return None
 
     def as_written(self, root: Expr) -> Expr:
         """An expression of this system or of `piecewise`, turned back into the form that the user wrote."""

@@ -54,7 +54,7 @@ BANDS = [
 ]
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=8)
 @given(st.floats(0.1, 8), st.floats(1e-3, 1.5), st.integers(2, 12))
 @pytest.mark.parametrize("band", BANDS)
 def test_a_band_gives_the_same_cell_averages_however_it_is_written(band, a, width, cells):
@@ -116,9 +116,8 @@ def test_a_wall_lets_nothing_through():
 def test_the_mean_is_harmonic_in_x_and_arithmetic_in_the_state():
     model = line_model(start=[4, 0], cells=2, space={"diffusion": {"u": "(1 if x < 5 else 3)*u"}})
     assert rates(model)[1] == pytest.approx(1.5 * 2 * 4 / 25)
-    assert rates(line_model(start=[4, 0], cells=2, space={"diffusion": {"u": [1, 3]}}))[1] == pytest.approx(
-        1.5 * 4 / 25
-    )
+    listed = line_model(start=[4, 0], cells=2, space={"diffusion": {"u": [1, 3]}})
+    assert rates(listed)[1] == pytest.approx(1.5 * 4 / 25)
 
 
 @pytest.mark.parametrize("drift", [2, -2])
@@ -141,11 +140,8 @@ def cells_advised(model, until, **more):
 def test_a_smeared_pulse_says_how_many_cells_it_needs():
     pulse = load_model(SPACE / "pulse.toml")
     cells = cells_advised(pulse, 60)
-    assert (
-        cells
-        == cells_advised(pulse, 60, t_eval=[60])
-        == pytest.approx(cells_advised(pulse, 60, method="nsfd", h=0.1), rel=0.1)
-    )
+    assert cells == cells_advised(pulse, 60, t_eval=[60])
+    assert cells == pytest.approx(cells_advised(pulse, 60, method="nsfd", h=0.1), rel=0.1)
     short = line_model(start="exp(-2*(x - 2)^2)", space={"diffusion": {"u": 0.01}, "drift": {"u": 1}})
     run = solve(on_cells(short, cells_advised(short, 5)), (0, 5), t_eval=[5])
     assert run.y.max() == pytest.approx((0.25 / 0.35) ** 0.5, rel=0.02)

@@ -24,7 +24,7 @@ PATCHES = {
 
 
 def patches(kind):
-    equations = {k.format(i=i): side.format(i=i) for i in range(COUNT) for k, side in PATCHES[kind].items()}
+    equations = {k.format(i=i): rhs.format(i=i) for i in range(COUNT) for k, rhs in PATCHES[kind].items()}
     lets = {name: " + ".join(f"{letter}{i}" for i in range(COUNT)) for name, letter in (("all", "I"), ("rest", "S"))}
     return Model(equations=equations, let=lets, parameters={"b": 0.3}, initial=dict.fromkeys(equations, 1))
 

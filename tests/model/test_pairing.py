@@ -56,10 +56,10 @@ TERMS = [
     "X*exp(-b*Y)",
     "X*Y*(1 - Z)",
 ]
-sides = st.lists(st.tuples(st.sampled_from("+-"), st.sampled_from(TERMS)).map(" ".join), min_size=1, max_size=5)
+SUMS = st.lists(st.tuples(st.sampled_from("+-"), st.sampled_from(TERMS)).map(" ".join), min_size=1, max_size=5)
 
 
-@given(sides, sides, sides)
+@given(SUMS, SUMS, SUMS)
 def test_the_flows_add_up_to_the_equations(x, y, z):
     system = system_of(X=" ".join(x), Y=" ".join(y), Z=" ".join(z))
     names = list(system.scope.values())
@@ -73,8 +73,8 @@ def test_the_flows_add_up_to_the_equations(x, y, z):
 def test_conserved_totals_and_other_linear_invariants(examples):
     enzyme = load_model(examples / "enzyme.toml").system
     assert {repr(weighted_sum(w, enzyme.y)) for w in enzyme.conserved} == {"E + C", "S + C + P"}
-    laws = load_model(examples / "vector_host.toml").system.invariants
-    assert [(repr(law.inflow), repr(law.rate)) for law in laws] == [("muh*Nh", "muh"), ("muv*Nv", "muv")]
+    totals = load_model(examples / "vector_host.toml").system.invariants
+    assert [(repr(N.inflow), repr(N.rate)) for N in totals] == [("muh*Nh", "muh"), ("muv*Nv", "muv")]
     assert load_model(examples / "seair.toml").system.invariants == []
 
 
@@ -106,11 +106,8 @@ FORCES = ["1 - exp(-4*I)", "1 - exp(-4*I/(S + E + I))", "exp(3*I) - 1", "1 - 0.0
 
 @pytest.mark.parametrize("force", [*FORCES, "1 - 1/(1 + 4*I)", "4*I*(1 - S/2)", "(5 - 1/(1 + I))*I"])
 def test_a_force_written_as_a_difference_is_one_flow(force):
-    model = Model(
-        equations={"S": f"1 - S - S*({force})", "E": f"S*({force}) - 5*E", "I": "5*E - I"},
-        parameters={"k": 0.5},
-        initial={"S": 1, "E": 0, "I": 1e-6},
-    )
+    equations = {"S": f"1 - S - S*({force})", "E": f"S*({force}) - 5*E", "I": "5*E - I"}
+    model = Model(equations=equations, parameters={"k": 0.5}, initial={"S": 1, "E": 0, "I": 1e-6})
     assert arrows(model.system) == {"-> S", "S ->", "S -> E", "E -> I", "I ->"}
     expected = solve(model, (0, 2), "rk4", h=0.01).y[:, -1]
     assert solve(model, (0, 2), "nsfd", h=0.002).y[:, -1] == pytest.approx(expected, rel=0.05)
@@ -118,5 +115,5 @@ def test_a_force_written_as_a_difference_is_one_flow(force):
 
 @pytest.mark.parametrize("force", FORCES)
 def test_a_saturating_force_is_split_among_its_gains(force):
-    sides = {"S": f"-S*({force} + a)", "E": f"p*S*({force})", "I": f"(1 - p)*S*({force})"}
-    assert arrows(system_of(**sides)) == {"S -> E", "S -> I", "S ->"}
+    equations = {"S": f"-S*({force} + a)", "E": f"p*S*({force})", "I": f"(1 - p)*S*({force})"}
+    assert arrows(system_of(**equations)) == {"S -> E", "S -> I", "S ->"}

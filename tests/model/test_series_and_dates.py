@@ -14,6 +14,7 @@ from nsfd_core import InputError, Model, NsfdWarning, fit, load_model, solve, sw
 pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
 MODELS = Path(__file__).parents[1] / "integrate" / "models"
 CALENDAR = {"start": "2020-03-01"}
+ONE_LABEL = {"strata": {"a": 1}}
 
 
 def integral_of(rate, **more):
@@ -34,11 +35,8 @@ def test_the_samples_give_their_answers(examples):
 def test_a_series_integrates_exactly(seed, linear, fitted, method):
     random = np.random.default_rng(seed)
     at, values = np.sort(random.uniform(1, 9, 6)), random.normal(size=6)
-    spec = {
-        "at": at,
-        "values": [f"k*{v}" for v in values] if fitted else values,
-        "between": "linear" if linear else "step",
-    }
+    written = [f"k*{v}" for v in values] if fitted else values
+    spec = {"at": at, "values": written, "between": "linear" if linear else "step"}
     run = solve(integral_of("f", series={"f": spec}, parameters={"k": 1}), (0, 10), method[0], h=method[1])
     inner = np.diff(at) @ ((values[:-1] + values[1:]) / 2 if linear else values[:-1])
     assert run["y"][-1] == pytest.approx(values[0] * at[0] + inner + values[-1] * (10 - at[-1]), abs=1e-12)
@@ -92,12 +90,8 @@ def test_bad_series_files(tmp_path, text, message):
         ("1 if t < 2020-03-23 else 0", {}, "equation of y"),
         ("1 if floor(t) < 2020-03-23 else 0", {}, "equation of y"),
         ("1 if t < c else 0", {"parameters": {"c": 1}, "events": [{"at": 1, "set": {"c": "2020-03-23"}}]}, "event 1"),
-        (
-            "1 if t < c[1] else 0",
-            {"strata": {"a": 1}, "parameters": {"c[a]": {"1": "2020-03-23"}}},
-            r"parameter c\[a\]",
-        ),
-        ("c[1]", {"strata": {"a": 1}, "parameters": {"c[a]": np.array(["2020-03-23"], "M8[ns]")}}, r"parameter c\[a\]"),
+        ("1 if t < c[1] else 0", ONE_LABEL | {"parameters": {"c[a]": {"1": "2020-03-23"}}}, r"parameter c\[a\]"),
+        ("c[1]", ONE_LABEL | {"parameters": {"c[a]": np.array(["2020-03-23"], "M8[ns]")}}, r"parameter c\[a\]"),
         ("exp(-(t - 2020-03-23))", {}, "equation of y"),
         ("1 if t < day + 7 else 0", {"let": {"day": "2020-3-23"}}, r"\[let\] day"),
         ("1 if t < day else 0", {"parameters": {"day": "2020-03-23"}}, "parameter day"),
@@ -125,9 +119,8 @@ def test_a_date_that_is_not_used_as_a_time_is_a_subtraction():
 
 
 def test_dates_in_a_sweep_and_in_a_fit():
-    model = integral_of(
-        "k if t < day else 0", parameters={"day": "2020-03-15", "k": 1}, calendar=CALENDAR | {"unit": "weeks"}
-    )
+    in_weeks = CALENDAR | {"unit": "weeks"}
+    model = integral_of("k if t < day else 0", parameters={"day": "2020-03-15", "k": 1}, calendar=in_weeks)
     days = pd.date_range("2020-03-08", periods=3, freq="7D")
     result = sweep(model, (0, "2020-04-05"), parameters={"day": days}, t_eval=days)
     assert_allclose(result["y"], [[1, 1, 1], [1, 2, 2], [1, 2, 3]])
@@ -147,20 +140,14 @@ def test_dates_in_a_sweep_and_in_a_fit():
 )  # fmt: skip
 def test_no_jump_of_a_step_function_is_missed(rate, gain, clock, method, h):
     model = Model(["-> x : 1", f"-> y : {rate.replace('CLOCK', clock)}"], initial={"x": 0, "y": 1})
-    fixed_and_unplanned = h and clock == "x"
-    assert solve(model, (0, 5), method, h=h)["y"][-1] - 1 == pytest.approx(
-        gain, abs=3e-3 if fixed_and_unplanned else 1e-6
-    )
+    tolerance = 3e-3 if h and clock == "x" else 1e-6  # fixed steps locate a jump in t, but not a jump in a state
+    assert solve(model, (0, 5), method, h=h)["y"][-1] - 1 == pytest.approx(gain, abs=tolerance)
 
 
 def test_a_traced_function_may_interpolate(tmp_path):
     def rhs(t, y):
-        return [
-            np.interp(t % 10, [0, 2, 10], [0, 4, 0]),
-            1,
-            np.interp(y[1], [1, 3], [0, 2]),
-            math.floor(t) + np.log1p(t),
-        ]
+        periodic, ramp = np.interp(t % 10, [0, 2, 10], [0, 4, 0]), np.interp(y[1], [1, 3], [0, 2])
+        return [periodic, 1, ramp, math.floor(t) + np.log1p(t)]
 
     model = Model.from_function(rhs, initial=dict.fromkeys("abcd", 0))
     assert_allclose(solve(model, (0, 20)).y[:, -1], [40, 20, 36, 170 + 21 * math.log(21)], rtol=1e-6)
@@ -169,7 +156,7 @@ def test_a_traced_function_may_interpolate(tmp_path):
     assert solve(load_model(tmp_path / "m.toml"), (0, 4))["u"][-1] == pytest.approx(math.exp(4), rel=1e-6)
 
 
-@pytest.mark.parametrize("calendar", [None, {"start": "2020-03-01"}])
+@pytest.mark.parametrize("calendar", [None, CALENDAR])
 @pytest.mark.parametrize("day", ["23/03/2020", "3/23/2020", "2020/03/23", "23-03-2020"])
 def test_a_date_in_another_form_is_not_taken_for_arithmetic(calendar, day):
     for tables in (
@@ -185,9 +172,8 @@ def test_a_date_in_another_form_is_not_taken_for_arithmetic(calendar, day):
 
 
 def test_a_series_from_a_workbook_follows_its_file(tmp_path):
-    (path := tmp_path / "m.toml").write_text(
-        'flows = ["-> A : k"]\n[series]\nk = { file = "k.xlsx", sheet = "b" }\n[initial]\nA = 0'
-    )
+    path = tmp_path / "m.toml"
+    path.write_text('flows = ["-> A : k"]\n[series]\nk = { file = "k.xlsx", sheet = "b" }\n[initial]\nA = 0')
     for value in (1, 2):
         with pd.ExcelWriter(tmp_path / "k.xlsx") as book:
             for sheet, column in (("a", 9), ("b", value)):

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nsfd_core import InputError, Model, NsfdWarning, load_model, solve, sweep
+from nsfd_core.model.spatial.regridding import on_cells
 
 WAVE = "(1 + exp(x/sqrt(6) - 5*t/6))^-2"
 
@@ -12,9 +13,8 @@ def fisher(cells):
     return Model(equations={"u": "u*(1 - u)"}, space=space, initial={"u": WAVE.replace("t/6", "0")}, let={"wave": WAVE})
 
 
-def spread(examples, tmp_path, cells):
-    (tmp_path / "m.toml").write_text((examples / "spread.toml").read_text().replace("= 400", f"= {cells}"))
-    return load_model(tmp_path / "m.toml")
+def spread(examples, cells):
+    return on_cells(load_model(examples / "spread.toml"), cells)
 
 
 def test_fishers_wave_converges_at_order_two():
@@ -23,22 +23,21 @@ def test_fishers_wave_converges_at_order_two():
     assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.1)
 
 
-def test_an_epidemic_in_space_converges_at_order_two(examples, tmp_path):
-    totals = np.array([solve(spread(examples, tmp_path, n), (0, 50))["I"][:, -1].mean() * 40 for n in (100, 200, 400)])
+def test_an_epidemic_in_space_converges_at_order_two(examples):
+    totals = np.array([solve(spread(examples, n), (0, 50))["I"][:, -1].mean() * 40 for n in (100, 200, 400)])
     assert_allclose(totals, [940.944, 937.258, 936.309], atol=1e-3)
     errors = totals - 935.990384  # by Fourier's method
     assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.05)
 
 
-def test_nsfd_is_positive_at_any_step_and_of_first_order(examples, tmp_path):
-    model = spread(examples, tmp_path, 80)
+def test_nsfd_is_positive_at_any_step_and_of_first_order(examples):
+    model = spread(examples, 80)
     for h in (1e-2, 1, 1e3, 1e9):
         run = solve(model, (0, 5 * h), "nsfd", h=h)
         assert run.y.min() >= 0 and solve(fisher(80), (0, 5 * h), "nsfd", h=h).y.min() >= 0
         assert_allclose(run.y.sum(axis=0), 80_000, rtol=1e-12)
-    errors = [
-        abs(solve(model, (0, 5), "nsfd", h=h).y[:, -1] - solve(model, (0, 5)).y[:, -1]).max() for h in (0.02, 0.01)
-    ]
+    reference = solve(model, (0, 5)).y[:, -1]
+    errors = [abs(solve(model, (0, 5), "nsfd", h=h).y[:, -1] - reference).max() for h in (0.02, 0.01)]
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.02)
 
 

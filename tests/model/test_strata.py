@@ -18,17 +18,18 @@ from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.integrator import Integrator
 
 AGE = {"age": ["child", "adult", "old"]}
+MANY_AGES = {"strata": {"age": 5000}}
+TWO_STRATA = {"strata": {"a": 2, "p": 2}, "initial": {"A[a, p]": 0}}
 METHODS = [("auto", None), ("nsfd", 0.5), ("mprk22", 0.5), ("mprk43", None), ("rk4", 0.5), ("pesn2", 0.5)]
 
 
-def mixing(C, **more):
+def mixing(C):
     n = len(C)
     return Model(
         ["S[age] -> I[age] : q*S[age]*sum(C[age, b]*I[b]/N[b] for b in age)", "I[age] -> R[age] : 0.2*I[age]"],
         strata={"age": n},
         parameters={"q": 0.5 / n, "C[age, age]": C, "N[age]": "100*age"},
         initial={"S[age]": "N[age] - 1", "I[age]": 1, "R[age]": 0},
-        **more,
     )
 
 
@@ -142,9 +143,8 @@ def test_a_fit_frees_each_member():
 )
 def test_labels_are_any_text(labels, tmp_path):
     first = f'"{labels[0]}"'
-    model = Model(
-        ["X[g] -> Y : X[g]", f"X[{first}] -> Y : X[{first}]"], strata={"g": labels}, initial={"X[g]": 1, "Y": 0}
-    ).replace(initial={f"X[{labels[1]}]": 2})
+    flows = ["X[g] -> Y : X[g]", f"X[{first}] -> Y : X[{first}]"]
+    model = Model(flows, strata={"g": labels}, initial={"X[g]": 1, "Y": 0}).replace(initial={f"X[{labels[1]}]": 2})
     model.save(tmp_path / "m.toml")
     for version in (model, load_model(tmp_path / "m.toml"), pickle.loads(pickle.dumps(model))):
         run = solve(version, (0, 1), t_eval=[1])
@@ -152,9 +152,8 @@ def test_labels_are_any_text(labels, tmp_path):
 
 
 def test_a_declared_name_hides_a_built_in_one():
-    model = Model(
-        ["-> date : sum*floor + for*in*1"], parameters={"sum": 2, "floor": 3, "for": 1, "in": 1}, initial={"date": 0}
-    )
+    parameters = {"sum": 2, "floor": 3, "for": 1, "in": 1}
+    model = Model(["-> date : sum*floor + for*in*1"], parameters=parameters, initial={"date": 0})
     assert solve(model, (0, 1))["date"][-1] == pytest.approx(7)
 
 
@@ -177,6 +176,7 @@ def test_keys_need_no_quotes(examples, tmp_path):
         ({"flows": ["X[age] -> : sum(X[b] for b in town)"]}, 'unknown stratum "town"'),
         ({"flows": ["X[age] -> : sum(X[age])"]}, "adds over nothing"),
         ({"let": {"z": "X[age]"}}, r'\[let\] z.*the index "age" is not bound'),
+        (TWO_STRATA | {"flows": ["-> A[p, a] : 1"]}, r"out of place. Write A\[a, p\]"),
         ({"initial": {"X[child]": 1}}, r"\[initial\] has nothing for X\[adult\], X\[old\]"),
         ({"initial": {"X[town]": 1}}, '"town" is neither a stratum nor a label'),
         ({"parameters": {"C[age, age]": [[1, 2], [3, 4]]}}, "it has 2 × 2 values. Give 3 × 3"),
@@ -185,13 +185,10 @@ def test_keys_need_no_quotes(examples, tmp_path):
         ({"parameters": {"C[age]": {"file": "nowhere.csv"}}}, r"parameter C\[age\]: cannot read nowhere.csv"),
         ({"strata": {"age": ["a", "a"]}}, "given twice"),
         ({"strata": {"age": 10**12}}, "Give 1 to 10,000"),
-        ({"strata": {"age": 5000}, "initial": {"X[age, age]": 1}}, "expands to 25,000,000 states"),
-        ({"strata": {"age": 5000}, "parameters": {"C[age, age]": 1}}, "25,000,000 values"),
-        ({"strata": {"age": 5000}, "flows": ["X[a] -> X[b] : X[a] for a in age for b in age"]}, "25,000,000 flows"),
-        (
-            {"strata": {"age": 5000}, "flows": ["X[age] -> : sum(min(X[age], X[b]) for b in age)"]},
-            "terms, and the limit",
-        ),
+        (MANY_AGES | {"initial": {"X[age, age]": 1}}, "expands to 25,000,000 states"),
+        (MANY_AGES | {"parameters": {"C[age, age]": 1}}, "25,000,000 values"),
+        (MANY_AGES | {"flows": ["X[a] -> X[b] : X[a] for a in age for b in age"]}, "25,000,000 flows"),
+        (MANY_AGES | {"flows": ["X[age] -> : sum(min(X[age], X[b]) for b in age)"]}, "terms, and the limit"),
     ],
 )
 def test_bad_strata(changes, message):
@@ -201,9 +198,8 @@ def test_bad_strata(changes, message):
 
 def from_file(tmp_path, text, key="C[age, age]", strata=AGE, **more):
     (tmp_path / "c.csv").write_text(text)
-    return list(
-        Model(["-> X : 1"], strata=strata, initial={"X": 0}, parameters={key: {"file": tmp_path / "c.csv"} | more}).p
-    )
+    parameters = {key: {"file": tmp_path / "c.csv"} | more}
+    return list(Model(["-> X : 1"], strata=strata, initial={"X": 0}, parameters=parameters).p)
 
 
 @pytest.mark.parametrize(
@@ -217,12 +213,8 @@ def from_file(tmp_path, text, key="C[age, age]", strata=AGE, **more):
         "age;old;child;adult\nadult;6;4;5\nchild;3;1;2\nold;9,5;7;8",
         '"child" "adult" "old"\n"child" 1 2 3\n"adult" 4 5 6\n"old" 7 8 9.5',
         ",child,adult,old,\nchild,1,2,3,\nadult,4,5,6,\nold,7,8,9.5,",
-        "from,to,n\n"
-        + "\n".join(
-            f"{a},{b},{3 * i + j + 1 + 0.5 * (i + j == 4)}"
-            for j, b in enumerate(AGE["age"])
-            for i, a in enumerate(AGE["age"])
-        ),
+        "from,to,n\nchild,child,1\nadult,child,4\nold,child,7\nchild,adult,2\nadult,adult,5\nold,adult,8\n"
+        "child,old,3\nadult,old,6\nold,old,9.5",
     ],
 )
 def test_matrix_files(tmp_path, text):
@@ -242,11 +234,6 @@ def test_matrix_files(tmp_path, text):
 )
 def test_vector_files(tmp_path, text):
     assert from_file(tmp_path, text, "N[age]") == [1, 2, 3]
-
-
-def test_labels_that_are_numbers_are_matched(tmp_path):
-    assert from_file(tmp_path, ",2,1\n1,20,10\n2,40,30", strata={"age": 2}) == [10, 20, 30, 40]
-    assert from_file(tmp_path, "age,m,f\n2,1,7\n1,2,8", "N[age]", {"age": 2}, column="f") == [8, 7]
 
 
 @pytest.mark.parametrize(
@@ -292,6 +279,8 @@ def test_labels_are_matched_in_a_sweep_and_kept_when_saved(tmp_path):
     ("text", "key", "more", "right"),
     [
         ('"","Age","people"\n"1",2,20\n"2",1,10', "N[age]", {"column": "people"}, [10, 20]),
+        (",2,1\n1,20,10\n2,40,30", "C[age, age]", {}, [10, 20, 30, 40]),
+        ("age,m,f\n2,1,7\n1,2,8", "N[age]", {"column": "f"}, [8, 7]),
         (",0\n2,20\n1,10", "N[age]", {}, [10, 20]),
         ("men,women\n10,7\n20,8", "N[age]", {"column": "men"}, [10, 20]),
         ("1,5\n2,25", "N[age]", {"decimal": "comma"}, [1.5, 2.25]),
@@ -314,8 +303,3 @@ def test_a_matrix_times_a_vector_needs_its_indices(rate):
     with pytest.raises(InputError, match=r"sum\(C\[a, b\]\*A\[b\] for b in a\)"):
         Model([f"-> A[a] : {rate}"], **tables)
     assert solve(Model(["-> A[a] : sum(C*C)"], **tables), (0, 1)).y[:, -1] == pytest.approx(21)
-
-
-def test_strata_in_the_wrong_order():
-    with pytest.raises(InputError, match=r"out of place. Write A\[a, p\]"):
-        Model(["-> A[p, a] : 1"], strata={"a": 2, "p": 2}, initial={"A[a, p]": 0})

@@ -52,6 +52,14 @@ def test_a_scipy_right_hand_side_gives_scipys_solution(function):
     assert solve(model, (0, 3), "mprk43", h=0.004, parameters={"beta": 2}).y[:, -1] == pytest.approx(expected, rel=1e-5)
 
 
+def with_a_look_up_hidden_by_except(t, y):
+    try:
+        rate = [1, 1, 5, 5][int(t / 50)]
+    except Exception:
+        rate = 1
+    return -rate * y
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -59,6 +67,7 @@ def test_a_scipy_right_hand_side_gives_scipys_solution(function):
         (lambda t, y: None, "must return 1 number"),
         (lambda y: y, r"f\(t, y, \*parameters\)"),
         (lambda t, y: [[1, 2][int(t)]], "write the model as equations"),
+        (with_a_look_up_hidden_by_except, "write the model as equations"),
         (lambda t, y: [random.random() * y[0]], "other values on numbers"),
     ],
 )
@@ -104,15 +113,3 @@ def test_an_odeint_function_of_one_state_is_not_read_as_one_of_time():
 def test_names_that_contradict_the_function_are_refused(function, initial, parameters, message):
     with pytest.raises(InputError, match=message):
         Model.from_function(function, initial=initial, parameters=parameters)
-
-
-def test_an_except_in_the_function_cannot_hide_a_look_up():
-    def weekly(t, y):
-        try:
-            rate = [1, 1, 5, 5][int(t / 50)]
-        except Exception:
-            rate = 1
-        return -rate * y
-
-    with pytest.raises(InputError, match="write the model as equations"):
-        Model.from_function(weekly, initial={"u": 1})

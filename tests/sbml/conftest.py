@@ -16,47 +16,42 @@ class Writer:
         return self.libsbml.writeMathMLToString(self.libsbml.parseL3Formula(formula)).partition("?>")[2]
 
     def tag(self, name, inner="", /, **attributes):
-        texts = {
-            key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in attributes.items()
-        }
-        return f"<{name} {' '.join(f'{key}={quoteattr(text)}' for key, text in texts.items())}>{inner}</{name}>"
+        """An XML element. An attribute whose value is None is left out."""
+        given = {key: str(x).lower() if isinstance(x, bool) else x for key, x in attributes.items() if x is not None}
+        return f"<{name} {' '.join(f'{key}={quoteattr(str(x))}' for key, x in given.items())}>{inner}</{name}>"
+
+    def list_of(self, title, elements):
+        """The element listOf<title>, or nothing if there are no elements to put in it."""
+        return self.tag(f"listOf{title}", "".join(elements)) if elements else ""
 
     def compartment(self, name, size, constant=True):
         return "Compartments", self.tag("compartment", id=name, size=size, constant=constant)
 
     def parameter(self, name, value=None, constant=True):
-        return "Parameters", self.tag(
-            "parameter", id=name, constant=constant, **{"value": value} if value is not None else {}
-        )
+        return "Parameters", self.tag("parameter", id=name, constant=constant, value=value)
 
     def species(self, name, value, compartment="V", given="Concentration", **attributes):
-        usual = {
-            "hasOnlySubstanceUnits": False,
-            "boundaryCondition": False,
-            "constant": False,
-            f"initial{given}": value,
-        }
+        usual = {"hasOnlySubstanceUnits": False, "boundaryCondition": False, "constant": False}
+        attributes[f"initial{given}"] = value
         return "Species", self.tag("species", id=name, compartment=compartment, **usual | attributes)
 
     def reaction(self, name, reactants, products, law, local=None):
         """Each reactant or product is a species' id, or a dict of the attributes of its speciesReference."""
-        inner = ""
+        inner, usual = "", {"stoichiometry": 1, "constant": True}
         for title, members in (("Reactants", reactants), ("Products", products)):
             given = ({"species": member} if isinstance(member, str) else member for member in members)
-            references = "".join(
-                self.tag("speciesReference", **{"stoichiometry": 1, "constant": True} | g) for g in given
-            )
-            inner += self.tag(f"listOf{title}", references) if members else ""
-        values = "".join(self.tag("localParameter", id=key, value=value) for key, value in (local or {}).items())
-        inner += (
-            self.tag("kineticLaw", self.math(law) + self.tag("listOfLocalParameters", values) * bool(local))
-            if law
-            else ""
-        )
+            inner += self.list_of(title, [self.tag("speciesReference", **usual | one) for one in given])
+        values = [self.tag("localParameter", id=key, value=value) for key, value in (local or {}).items()]
+        if law:
+            inner += self.tag("kineticLaw", self.math(law) + self.list_of("LocalParameters", values))
         return "Reactions", self.tag("reaction", inner, id=name, reversible=True)
 
     def rule(self, kind, name, formula):
-        return "Rules", self.tag(f"{kind}Rule", self.math(formula), **{"variable": name} if name else {})
+        return "Rules", self.tag(f"{kind}Rule", self.math(formula), variable=name or None)
+
+    def variable(self, name, formula):
+        """A parameter and the assignment rule that gives its value."""
+        return self.parameter(name, constant=False), self.rule("assignment", name, formula)
 
     def initial(self, name, formula):
         return "InitialAssignments", self.tag("initialAssignment", self.math(formula), symbol=name)
@@ -70,19 +65,21 @@ class Writer:
     def event(self, when, sets, delay=None, priority=None, early=True, initially=True, persistent=True):
         inner = self.tag("trigger", self.math(when), initialValue=initially, persistent=persistent)
         inner += "".join(self.tag(key, self.math(f)) for key, f in (("priority", priority), ("delay", delay)) if f)
-        each = "".join(self.tag("eventAssignment", self.math(f), variable=name) for name, f in sets.items())
-        return "Events", self.tag(
-            "event", inner + self.tag("listOfEventAssignments", each), useValuesFromTriggerTime=early
-        )
+        each = [self.tag("eventAssignment", self.math(f), variable=name) for name, f in sets.items()]
+        inner += self.list_of("EventAssignments", each)
+        return "Events", self.tag("event", inner, useValuesFromTriggerTime=early)
 
     def __call__(self, *parts, root="", inside="", after="", file=None, name="test"):
-        lists = {title: "".join(text for section, text in parts if section == title) for title, _ in parts}
-        model = self.tag(
-            "model", "".join(self.tag(f"listOf{k}", v) for k, v in lists.items()) + inside, id="m", name=name
-        )
+        lists = {title: [text for section, text in parts if section == title] for title, _ in parts}
+        model = self.tag("model", "".join(map(self.list_of, lists, lists.values())) + inside, id="m", name=name)
         path = self.folder / (file or f"model{next(self.numbers)}.xml")
         space = "http://www.sbml.org/sbml/level3/version2/core"
         path.write_text(f'<sbml xmlns="{space}" level="3" version="2" {root}>{model}{after}</sbml>', encoding="utf-8")
+        return path
+
+    def edit(self, path, old, new):
+        """Replace `old` by `new` in a saved file, and return its path."""
+        path.write_text(path.read_text().replace(old, new))
         return path
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from nsfd_core import InputError, NsfdWarning, fit, load_model, solve, sweep
-from nsfd_core.cli import main
 
 T = np.linspace(0, 4, 9)
 
@@ -58,11 +57,9 @@ def test_transport_keeps_the_amount_and_takes_concentrations(w):
 
 
 def test_a_growing_compartment_dilutes(w):
-    found = run(w(
-        w.compartment("V", 1, False), w.rule("rate", "V", "1"), w.species("A", 2, constant=True),
-        w.species("B", 2), w.rule("rate", "B", "1"), w.parameter("slope", constant=False),
-        w.rule("assignment", "slope", "rateOf(A)"),
-    ))  # fmt: skip
+    growing = w.compartment("V", 1, False), w.rule("rate", "V", "1")
+    species = w.species("A", 2, constant=True), w.species("B", 2), w.rule("rate", "B", "1")
+    found = run(w(*growing, *species, *w.variable("slope", "rateOf(A)")))
     close(found["A"], 2 / (1 + T))
     close(found["B"], 2 + T)
     close(found["slope"], -2 / (1 + T) ** 2)
@@ -81,14 +78,13 @@ def test_an_event_dilutes_by_way_of_a_rule_for_the_size(w):
 
 
 def test_an_id_that_clashes_with_a_function_in_a_derivative(w):
-    values = w.parameter("cos", 2), w.parameter("Y", None, False), w.parameter("Z", None, False)
-    rules = w.rule("assignment", "Y", "sin(time)"), w.rule("assignment", "Z", "cos*rateOf(Y)")
-    close(run(w(*values, *rules))["Z"], 2 * np.cos(T))
+    path = w(w.parameter("cos", 2), *w.variable("Y", "sin(time)"), *w.variable("Z", "cos*rateOf(Y)"))
+    close(run(path)["Z"], 2 * np.cos(T))
 
 
 def test_a_long_xor(w):
     odd = f"piecewise(1, xor({', '.join(f'time > {k}.25' for k in range(60))}), 0)"
-    close(run(w(w.parameter("Z", None, False), w.rule("assignment", "Z", odd)))["Z"], np.ceil(T - 0.25) % 2)
+    close(run(w(*w.variable("Z", odd)))["Z"], np.ceil(T - 0.25) % 2)
 
 
 def test_initial_assignments_follow_what_is_set(w, decay):
@@ -154,13 +150,13 @@ def test_a_reversible_reaction_stays_positive(w):
     assert not found.model.system.signed and not found.model.system.empty_source_flows
 
 
-def test_a_broken_constraint_is_reported(w, decay, capsys):
+def test_a_broken_constraint_is_reported(w, decay, nsfd):
     path = w(*decay, w.constraint("A > 1"))
     with pytest.warns(NsfdWarning, match="constraint 1 .* fails by t = 2.5"):
         run(path)
-    assert main(["convert", str(path)]) == 0
-    out, err = capsys.readouterr()
-    assert "# A constraint, not checked: 1 < A" in out and "does not check constraints" in err
+    done = nsfd("convert", path)
+    assert done.status == 0
+    assert "# A constraint, not checked: 1 < A" in done.out and "does not check constraints" in done.err
 
 
 def test_ids_that_are_reserved_in_a_model_file(w):
@@ -199,29 +195,26 @@ def test_a_concentration_is_set_at_the_size_when_the_event_takes_effect(w):
 
 
 @pytest.mark.parametrize("written", ["whole", "apart", "rules"])
-def test_r0_once_the_infected_are_named(w, capsys, written):
-    infection = "(1 - u)*beta*S*I"
+def test_r0_once_the_infected_are_named(w, nsfd, written):
+    infection, recovery = "(1 - u)*beta*S*I", w.reaction("b", ["I"], [], "I/4")
     ways = {
-        "whole": [w.reaction("a", ["S"], ["I"], infection), w.reaction("b", ["I"], [], "I/4")],
-        "apart": [w.reaction("a", ["S"], [], infection), w.reaction("c", [], ["I"], infection),
-                  w.reaction("b", ["I"], [], "I/4")],
+        "whole": [w.reaction("a", ["S"], ["I"], infection), recovery],
+        "apart": [w.reaction("a", ["S"], [], infection), w.reaction("c", [], ["I"], infection), recovery],
         "rules": [w.rule("rate", "S", f"-{infection}"), w.rule("rate", "I", f"{infection} - I/4")],
-    }  # fmt: skip
-    path = w(
-        w.compartment("V", 1), w.species("S", 1), w.species("I", 0), w.parameter("u", 0.25), w.parameter("beta", 2),
-        *ways[written],
-    )  # fmt: skip
-    assert main(["analyse", str(path), "--infected", "I", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["r0"] == pytest.approx(6)
+    }
+    species = w.compartment("V", 1), w.species("S", 1), w.species("I", 0)
+    path = w(*species, w.parameter("u", 0.25), w.parameter("beta", 2), *ways[written])
+    done = nsfd("analyse", path, "--infected", "I", "--json")
+    assert done.status == 0 and json.loads(done.out)["r0"] == pytest.approx(6)
     close(solve(load_model(path, infected=["I"]), (0, 1))["Rt"], 6)
     with pytest.raises(InputError, match='infected: unknown state "J"'):
         load_model(path, infected=["J"])
 
 
-def test_convert_keeps_values_and_names_as_text(w, decay, tmp_path):
+def test_convert_keeps_values_and_names_as_text(w, decay, nsfd, tmp_path):
     name = 'a"\n[parameters]\nk = 9 #'
     out = tmp_path / "out.toml"
-    assert main(["convert", str(w(*decay, name=name)), "--set", "k=2", "--infected", "A,B", "--out", str(out)]) == 0
+    assert nsfd("convert", w(*decay, name=name), "--set", "k=2", "--infected", "A,B", "--out", out).status == 0
     model = load_model(out)
     assert (model.name, model.parameters["k"], model.system.infected) == (name, 2, (0, 1))
 
@@ -234,8 +227,9 @@ def test_a_fit_frees_an_initial_value_that_others_depend_on(w, decay, tmp_path):
     assert solve(found.model, (0, 0))["A"][0] == pytest.approx(5, rel=1e-4)
 
 
-def test_convert_writes_no_file_that_would_not_open(w, tmp_path, capsys):
+def test_convert_writes_no_file_that_would_not_open(w, nsfd, tmp_path):
     table = "piecewise(" + "".join(f"{k}, k < {k}, " for k in range(60)) + "0)"
     path = w(w.parameter("y", 0, False), w.parameter("k", 4.5), w.initial("y", table), w.rule("rate", "y", "0"))
-    assert main(["convert", str(path), "--out", str(tmp_path / "out.toml")]) == 2
-    assert "the initial value of y is too long" in capsys.readouterr().err and not (tmp_path / "out.toml").exists()
+    done = nsfd("convert", path, "--out", tmp_path / "out.toml")
+    assert done.status == 2 and "the initial value of y is too long" in done.err
+    assert not (tmp_path / "out.toml").exists()

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from nsfd_core import InputError, load_model, solve
-from nsfd_core.cli import main
 from nsfd_core.model.sbml import screening
 
 PACKAGES = "http://www.sbml.org/sbml/level3/version1"
@@ -26,6 +25,10 @@ def including(w, source, file=None):
     return w(root=COMP, inside=submodels("other", "one"), after=after, file=file)
 
 
+def as_version_1(w, path):
+    return w.edit(w.edit(path, "version2/core", "version1/core"), 'version="2"', 'version="1"')
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
@@ -40,6 +43,7 @@ def including(w, source, file=None):
         (lambda w: [w.initial("A", "INF")], "infinite or undefined"),
         (lambda w: [w.initial("A", "B"), w.initial("B", "A")], "cycle"),
         (lambda w: [w.function("f", "lambda(x, f(x))"), w.initial("A", "f(1)")], "calls itself"),
+        (lambda w: [w.function("f", "lambda(a, a, a)"), w.initial("A", "f(1, 2)")], "two arguments of one name"),
     ],
 )
 def test_constructs(w, decay, parts, message):
@@ -60,9 +64,7 @@ def test_functions_that_go_deeper_at_each_use(w, decay):
 
 
 def test_a_fast_reaction(w, decay):
-    path = w(*decay)
-    text = path.read_text().replace("version2", "version1").replace('version="2"', 'version="1"')
-    path.write_text(text.replace("reversible=", 'fast="true" reversible='))
+    path = w.edit(as_version_1(w, w(*decay)), "reversible=", 'fast="true" reversible=')
     with pytest.raises(InputError, match="fast reaction"):
         load_model(path)
 
@@ -89,13 +91,13 @@ def test_a_fast_reaction(w, decay):
         (lambda text: text.replace("<ci> k </ci>", "<ci>k</ci>" * 6000), "terms in a row"),
     ],
 )
-def test_damage(w, decay, capsys, damage, message):
+def test_damage(w, decay, nsfd, damage, message):
     path = w(*decay)
     path.write_text(damage(path.read_text()))
     with pytest.raises(InputError, match=message):
         load_model(path)
-    assert main(["solve", str(path), "--until", "1"]) == 2
-    assert path.name in capsys.readouterr().err
+    done = nsfd("solve", path, "--until", 1)
+    assert done.status == 2 and path.name in done.err
 
 
 @pytest.mark.parametrize(
@@ -110,8 +112,7 @@ def test_damage(w, decay, capsys, damage, message):
     ],
 )
 def test_mathml_out_of_place(w, decay, formula):
-    path = w(*decay)
-    path.write_text(path.read_text().replace("<ci> k </ci>", formula))
+    path = w.edit(w(*decay), "<ci> k </ci>", formula)
     with pytest.raises(InputError, match=r"line \d+: the MathML .* that ends here holds"):
         load_model(path)
 
@@ -153,7 +154,7 @@ def test_a_submodel_from_the_same_folder(w, decay):
     inner = w(*decay, file="inner.xml")
     outer = including(w, "inner.xml")
     assert solve(outer, (0, 2))["one__A"][-1] == pytest.approx(3 / np.e, rel=1e-5)
-    inner.write_text(inner.read_text().replace("0.5", "0.25"))
+    w.edit(inner, "0.5", "0.25")
     assert load_model(outer).parameters["one__k"] == 0.25
 
 
@@ -196,15 +197,9 @@ def test_submodels_that_libsbml_would_ignore(w, decay, declared):
 
 
 def test_an_external_model_of_another_version(w, decay):
-    inner = w(*decay[:-1], file="inner.xml")
-    inner.write_text(inner.read_text().replace("version2/core", "version1/core").replace('version="2"', 'version="1"'))
+    as_version_1(w, w(*decay[:-1], file="inner.xml"))
     with pytest.raises(InputError, match=r'"inner\.xml" is Level 3 Version 1'):
         load_model(including(w, "inner.xml"))
-
-
-def test_a_function_with_two_arguments_of_one_name(w, decay):
-    with pytest.raises(InputError, match="two arguments of one name"):
-        load_model(w(*decay, w.function("f", "lambda(a, a, a)"), w.initial("A", "f(1, 2)")))
 
 
 def test_submodels_that_expand_without_limit(w):

@@ -22,11 +22,6 @@ def around(w, inner, *parts, attributes="", deleted=None):
     )  # fmt: skip
 
 
-def edited(path, old, new):
-    path.write_text(path.read_text().replace(old, new))
-    return path
-
-
 def rate_of_decay(path):
     return -math.log(solve(path, (0, 1), rtol=1e-10)["s__A"][-1] / 3)
 
@@ -38,7 +33,7 @@ def test_the_temporary_folder_plays_no_part(w, decay, tmp_path, monkeypatch):
 
 
 def test_a_submodels_conversion_factor(w, decay):
-    inner = edited(w(*decay, w.parameter("c", 4)), 'id="m"', 'id="m" conversionFactor="c"')
+    inner = w.edit(w(*decay, w.parameter("c", 4)), 'id="m"', 'id="m" conversionFactor="c"')
     assert rate_of_decay(around(w, inner)) == pytest.approx(2)
 
 
@@ -54,12 +49,12 @@ def test_a_local_parameter_hides_no_outer_id(w, decay):
 
 def test_a_deleted_local_parameter_uncovers_the_global_one(w, decay):
     inner = w(*decay[:-1], w.reaction("R", ["A"], [], "V*k*A", {"k": 3}))
-    edited(inner, "<localParameter ", '<localParameter metaid="local" ')
+    w.edit(inner, "<localParameter ", '<localParameter metaid="local" ')
     assert rate_of_decay(around(w, inner, w.parameter("k", 7), deleted="local")) == pytest.approx(0.5)
 
 
 def test_rate_of_with_a_time_conversion_factor(w, decay):
-    inner = w(*decay, w.parameter("r", None, False), w.rule("assignment", "r", "rateOf(A)"))
+    inner = w(*decay, *w.variable("r", "rateOf(A)"))
     assert solve(around(w, inner), (0, 1))["s__r"][0] == -1.5
     with pytest.raises(InputError, match=r"rateOf is not supported .* timeConversionFactor"):
         load_model(around(w, inner, w.parameter("f", 2), attributes='comp:timeConversionFactor="f"'))
@@ -72,6 +67,6 @@ def test_empty_math_is_no_math(w, decay, empty):
 
 
 def test_a_kinetic_law_without_math(w, decay):
-    inner = edited(w(*decay[:-1], w.reaction("R", ["A"], [], None)), "</reaction>", "<kineticLaw/></reaction>")
+    inner = w.edit(w(*decay[:-1], w.reaction("R", ["A"], [], None)), "</reaction>", "<kineticLaw/></reaction>")
     with pytest.raises(InputError, match='"s__R": it has no kinetic law'):
         load_model(around(w, inner, w.parameter("f", 2), attributes='comp:timeConversionFactor="f"'))

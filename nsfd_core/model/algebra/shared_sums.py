@@ -61,9 +61,8 @@ def _long_and_shared(rhs: Sequence[Expr], varies: Callable[[Expr], bool]) -> lis
     lengths: dict[Expr, int] = {}
     fold(rhs, length, lengths)
     enclosed = set(walk(branches))
-    return [
-        n for n, count in uses.items() if count > LONG and lengths[n] < MAX_TERMS and varies(n) and n not in enclosed
-    ]
+    shared = (node for node, count in uses.items() if count > LONG)
+    return [node for node in shared if lengths[node] < MAX_TERMS and varies(node) and node not in enclosed]
 
 
 def _must_expand(rows: Sequence[Terms], sums: dict[Expr, Terms], varies: Callable[[Expr], bool]) -> set[Product] | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from nsfd_core.expr.graph import ONE, ZERO, Expr, const, dependence_on, where
 from nsfd_core.expr.signs import nonnegative
+from nsfd_core.model.invariants.dependences import add_to
 
 MAX_TERMS = 4000  # a product that would expand into more terms is left as one factor
 _LONG_CHAIN = 11  # a longer chain of if-else is not fully expanded, so it matches only a chain that is written alike
@@ -115,17 +116,17 @@ class Expander:
         self._done[node] = self._factor(frozenset(self(node).items()), node)
         return next(iter(next(iter(self._done[node])).factors))
 
-    def _parts(self, node: Expr) -> tuple[list[bool], Sequence[Expr]]:
-        """For a sum, its terms and whether each is added or subtracted. For any other node, [] and its arguments.
+    def _parts(self, node: Expr) -> tuple[list[int], Sequence[Expr]]:
+        """For a sum, the sign (1 or -1) of each term, and the terms. For any other node, [] and its arguments.
 
         A whole chain a + b + c + ... is taken in one step, since storing each partial sum would take quadratic time.
         """
-        added, terms = [], []
+        signs, terms = [], []
         while node.op in ("add", "sub") and node not in self._done:
-            added.append(node.op == "add")
+            signs.append(1 if node.op == "add" else -1)
             terms.append(node.args[1])
             node = node.args[0]
-        return ([True, *added[::-1]], [node, *terms[::-1]]) if terms else ([], node.args)
+        return ([1, *signs[::-1]], [node, *terms[::-1]]) if terms else ([], node.args)
 
     def _factor(self, key: Any, node: Expr) -> Terms:
         """`node` as a single factor. Nodes with equal keys give the same factor, so 1/(S + I) and 1/(I + S) agree."""
@@ -203,16 +204,11 @@ class Expander:
         return combine(parts)
 
 
-def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
-    """The sum of `parts`, where each part is subtracted unless its entry in `added` is true."""
+def _summed(signs: Sequence[int], parts: Sequence[Terms]) -> Terms:
+    """The sum of `parts`, each times its sign, 1 or -1."""
     result: Terms = {}
-    for adds, terms in zip(added, parts, strict=True):
-        for product, number in terms.items():
-            number = number if adds else -number
-            if product not in result or (number := result[product] + number):
-                result[product] = number
-            else:
-                del result[product]
+    for sign, terms in zip(signs, parts, strict=True):
+        add_to(result, terms, sign)
     return result
 
 
@@ -230,7 +226,7 @@ def _switched(terms: Terms) -> int:
 def _outsized(terms: Terms) -> bool:
     """Whether a coefficient or an exponent is too large to expand further.
 
-    Repeated squaring doubles its size each time.
+    Under repeated squaring, an exponent and the length of a coefficient double each time.
     """
     for p, number in terms.items():
         top, bottom = number.as_integer_ratio()

@@ -31,10 +31,10 @@ def dependences(rows: Sequence[Row]) -> list[Row]:
     return _eliminated([dict(row) for row in rows], None)
 
 
-def add_to(row: Row, other: Row, factor: Any = 1, prime: int | None = None) -> None:
+def add_to(row: dict[Any, Any], other: Mapping[Any, Any], factor: Any = 1, prime: int | None = None) -> None:
     """Add factor*other to `row` in place, modulo `prime` if one is given, and drop the entries that become 0."""
     for term, number in other.items():
-        number = number if factor == 1 else factor * number
+        number = number if factor == 1 else -number if factor == -1 else factor * number
         number = row[term] + number if term in row else number
         if number := number % prime if prime else number:
             row[term] = number
@@ -99,7 +99,7 @@ def _eliminated(rows: Sequence[Row], prime: int | None) -> list[Row]:
 def _in_original_rows(last: int, steps: Sequence[Row], prime: int | None) -> Row:
     """The reduced row `last` as a combination of the original rows.
 
-    Tracking this for every row would take quadratic time.
+    It is worked out only for a row that has become 0, since tracking it for every row would take quadratic time.
     """
     weights: Row = {last: 1 if prime else Fraction(1)}
     heap = [-last]

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, dependence_on, total
 from nsfd_core.expr.numeric import Array
-from nsfd_core.graphs import reachable
+from nsfd_core.graphs import components, strong_components
 from nsfd_core.lazy import lazy
 from nsfd_core.model.algebra.terms import Product, Terms, collect, combine, to_expr
 from nsfd_core.model.flows import Flow
@@ -90,7 +90,7 @@ def conserved_totals(rhs: Sequence[Terms], alike: Iterable[Sequence[int]] | None
     """
     numbers: dict[Product, int] = {}
     rows = [{numbers.setdefault(product, len(numbers)): n for product, n in terms.items()} for terms in rhs]
-    classes = _equal_weight_classes(rows) if alike is None else sorted(alike, key=lambda members: members[-1])
+    classes = sorted(_equal_weight_classes(rows) if alike is None else alike, key=lambda members: members[-1])
     merged = [combination(dict.fromkeys(members, 1), rows) for members in classes]
     basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in dependences(merged)]
     return simplest_basis(basis)
@@ -103,32 +103,27 @@ def each_conserves(flows: Iterable[Flow], totals: Sequence[Weights]) -> bool:
     return not any(combination(flow.change, weights) for flow in others)
 
 
-def _equal_weight_classes(rows: Sequence[Row]) -> list[list[int]]:
-    """Classes of states that have equal weights in every conserved total, sorted by their last member.
+def _equal_weight_classes(rows: Sequence[Row]) -> list[tuple[int, ...]]:
+    """Classes of states that have equal weights in every conserved total.
 
     If a term leaves one state and arrives in full in other states, the first state's weight is a mean of theirs. If
     such terms connect a population strongly, the maximum principle makes all its weights equal. This settles a grid of
     cells, where elimination would fill the rows with ever longer fractions.
     """
     if len(rows) <= LONG:
-        return [[i] for i in range(len(rows))]
-    onward: list[list[int]] = [[] for _ in rows]
-    back: list[list[int]] = [[] for _ in rows]
+        return [(i,) for i in range(len(rows))]
+    onward, back = ([set[int]() for _ in rows] for _ in range(2))
     for column in transposed(rows).values():
         sources = [i for i, number in column.items() if number.numerator < 0]
         if len(sources) == 1 and not sum(column.values()):
             for j in column:
                 for a, b in [(sources[0], j), (j, sources[0])][: 1 + (len(column) == 2)]:
-                    onward[a].append(b)
-                    back[b].append(a)
-    classes, placed = [], set[int]()
-    for i in range(len(rows)):
-        if i not in placed:
-            joined = reachable([i], lambda j: onward[j] + back[j])
-            placed |= joined
-            connected = len(joined) > LONG and all(reachable([i], way.__getitem__) == joined for way in (onward, back))
-            classes += [sorted(joined)] if connected else [[j] for j in joined]
-    return sorted(classes, key=lambda members: members[-1])
+                    onward[a].add(b)
+                    back[b].add(a)
+    classes, strong = list[tuple[int, ...]](), set(map(tuple, strong_components(onward, back)))
+    for joined in components(([i, *others] for i, others in enumerate(onward)), len(rows)):
+        classes += [joined] if len(joined) > LONG and joined in strong else [(i,) for i in joined]
+    return classes
 
 
 def population_invariants(

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
 from nsfd_core.graphs import components
-from nsfd_core.model.invariants.dependences import transposed
+from nsfd_core.model.invariants.dependences import combination, transposed
 
 Weights = dict[int, Fraction]  # the nonzero weights of a total, by state index
 
@@ -23,7 +23,8 @@ def simplest_basis(basis: Sequence[Weights]) -> list[Weights]:
     weight 1 to some state that no other total contains.
     """
     found = []
-    for linked in _linked(basis):
+    for group in components(transposed(basis).values(), len(basis)):  # totals in different groups share no state
+        linked = [basis[k] for k in group]
         given = [_in_whole_numbers(weights) for weights in linked]
         if len(linked) > 1 and any(w != 1 for weights in given for w in weights.values()):
             trials = map(_in_whole_numbers, itertools.chain(_subset_sums(linked), _extreme_rays(linked)))
@@ -36,11 +37,6 @@ def _complexity(weights: Weights) -> tuple[int, Fraction, Fraction, list[int]]:
     sizes = [abs(w) for w in weights.values()]
     negatives, largest = sum(w < 0 for w in weights.values()), max(sizes) / min(*sizes, Fraction(1))
     return negatives, largest, sum(sizes, Fraction()), list(weights)
-
-
-def _linked(basis: Sequence[Weights]) -> Iterator[list[Weights]]:
-    """The totals in groups, such that totals in different groups share no state."""
-    return ([basis[k] for k in group] for group in components(transposed(basis).values(), len(basis)))
 
 
 def _subset_sums(basis: Sequence[Weights]) -> Iterator[Weights]:
@@ -89,14 +85,14 @@ def _independent(candidates: Iterable[Weights], count: int) -> list[Weights]:
 
 
 def _plus(a: Weights, factor: Fraction, b: Weights) -> Weights:
-    summed = a | {i: a.get(i, 0) + factor * w for i, w in b.items()}
-    return {i: w for i, w in summed.items() if w}
+    """a + factor*b."""
+    return combination({0: 1, 1: factor}, [a, b])
 
 
 def _in_whole_numbers(weights: Weights) -> Weights:
     """The weights scaled to coprime integers.
 
-    If that takes a factor of a million or more, the largest is scaled to 1 instead.
+    If that takes a factor of a million or more, the largest weight is scaled to 1 instead.
     """
     values = weights.values()
     scale = Fraction(math.lcm(*(w.denominator for w in values)), math.gcd(*(w.numerator for w in values)))

@@ -111,9 +111,8 @@ def _with_stores(system: System, size: int) -> WithStores:
     flows, origins, rhs, stores = list[Flow](), list[Flow](), list(system.rhs), dict[int, tuple[Expr, ...]]()
     for flow in system.flows:
         for order in dict.fromkeys(orders[i] for i in flow.change):
-            sources, targets = (
-                tuple(end for end in side if orders[end[0]] is order) for side in (flow.sources, flow.targets)
-            )
+            sources = tuple((i, count) for i, count in flow.sources if orders[i] is order)
+            targets = tuple((i, count) for i, count in flow.targets if orders[i] is order)
             rate = flow.rate if order is ONE else flow.rate * kernels[order].speed
             flows.append(dataclasses.replace(flow, sources=sources, targets=targets, rate=rate))
             origins.append(flow)

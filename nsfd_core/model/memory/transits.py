@@ -52,7 +52,7 @@ class Matcher:
     def unlagged(self, rate: Expr) -> tuple[Expr, Expr] | None:
         """The pair (delay, rate without the delay), if everything that varies in the rate has the same delay.
 
-        Otherwise None.
+        The result is None for any other rate.
         """
         lags = outermost_lags([rate], {})
         if len({lag.args[1] for lag in lags}) != 1 or self.varies(*substitute([rate], dict.fromkeys(lags, _ANY_LAG))):
@@ -116,7 +116,7 @@ def inflow_before_start(system: System, transit: Transit) -> Expr:
 def initial_content(system: System, transit: Transit) -> Expr | None:
     """The initial value of the transit's state that agrees with the history.
 
-    None if the earlier inflow is not constant.
+    The result is None if the inflow before the start time is not constant.
     """
     inflow, width = inflow_before_start(system, transit), transit.oldest - transit.youngest
     steady = symbols_in(inflow).isdisjoint([TIME, *system.p_set_by_events])

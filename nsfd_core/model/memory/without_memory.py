@@ -10,7 +10,7 @@ from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, call, fold, rebuild, sub
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.algebra.terms import Expander, to_expr
-from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides
+from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides, with_rates
 from nsfd_core.model.infections import with_averted
 from nsfd_core.model.memory.declaration import ModelMemory, lags_in
 from nsfd_core.model.memory.transits import Matcher, Transit, find_transits
@@ -54,14 +54,14 @@ def with_lagged_states(system: System) -> System:
 
 
 class Separated(NamedTuple):
-    """The right-hand sides (`sides`) of an autonomous delay system, in which each delayed state is a plain symbol.
+    """The right-hand sides of an autonomous delay system, in which each delayed state is a plain symbol.
 
-    `old` has those symbols: all the states at the first of the `delays`, then all at the second, and so on.
+    `delayed` has those symbols: all the states at the first of the `delays`, then all at the second, and so on.
     """
 
-    sides: list[Expr]
+    rhs: list[Expr]
     delays: list[Expr]
-    old: list[Expr]
+    delayed: list[Expr]
 
     @staticmethod
     def of(system: System) -> Separated:
@@ -135,16 +135,14 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
     for _ in onward:  # a stage that leads to an infected state counts as infected, even if the user did not list it
         infected += [i for i, targets in onward.items() if i not in infected and targets.intersection(infected)]
     flows = [part for flows in rates.values() for flow in flows for part in _with_source(system, flow, infected)]
-    flows = list(map(Flow.at_rate, flows, without_lags(flow.rate for flow in flows)))
+    flows = list(with_rates(flows, without_lags))
     ordinary = without_memory(system)
     listed = ordinary.new_infections and tuple(substitute(ordinary.new_infections, vacant))
     for k, flow in enumerate(flows if vacant else ()):
         others = {y: ZERO for y in vacant if system.y.index(y) not in flow.taken}
         flows[k] = flow.at_rate(*substitute([flow.rate], others))
-    rhs = right_hand_sides(flows, len(system.y))
-    return dataclasses.replace(
-        ordinary, rhs=rhs, written_flows=tuple(flows), infected=tuple(infected), new_infections=listed
-    )
+    staged = dataclasses.replace(ordinary, rhs=right_hand_sides(flows, len(system.y)), written_flows=tuple(flows))
+    return dataclasses.replace(staged, infected=tuple(infected), new_infections=listed)
 
 
 def _needs_infection(system: System, rate: Expr) -> bool:
@@ -164,8 +162,8 @@ def _with_source(system: System, flow: Flow, infected: list[int]) -> Iterator[Fl
     for product, number in Expander(system.y)(flow.rate).items():
         (rate,) = without_lags([product.expr(number)])
         read = symbols_in(rate) if lags_in(product.factors) and _needs_infection(system, rate) else ()
-        sources = [
-            (i, ONE_UNIT) for i, y in enumerate(system.y) if y in read and i not in infected and vanishes(rate, y)
-        ]
-        yield Flow((*sources[:1],), flow.targets, rate)
-        yield from (Flow((), (source,), rate) for source in sources[:1])
+        susceptible = [i for i, y in enumerate(system.y) if y in read and i not in infected and vanishes(rate, y)]
+        source = ((susceptible[0], ONE_UNIT),) if susceptible else ()
+        yield Flow(source, flow.targets, rate)
+        if source:
+            yield Flow((), source, rate)

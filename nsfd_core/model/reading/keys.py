@@ -35,6 +35,14 @@ def split_key(key: object) -> tuple[str, str]:
     return (match[1], plain(match[2] or "")) if match else (str(key), "")
 
 
+def keys_by_name(keys: Iterable[str]) -> dict[str, list[str]]:
+    """The keys grouped by their name, so that S[age] and S[child] are both listed under S."""
+    found: dict[str, list[str]] = {}
+    for key in keys:
+        found.setdefault(split_key(key)[0], []).append(key)
+    return found
+
+
 def table(value: object, title: str) -> dict[str, Any]:
     """`value` as a dict, after checking that its keys are names, with or without brackets. None gives an empty dict."""
     if value is None:
@@ -102,10 +110,7 @@ def _labels(given: Any) -> tuple[str, ...]:
 
 def declared(keys: Iterable[str], strata: Mapping[str, Stratum], title: str) -> dict[str, Axes]:
     """The names that a table's keys declare, in order, each with its strata."""
-    written: dict[str, list[str]] = {}
-    for key in keys:
-        written.setdefault(split_key(key)[0], []).append(key)
-    return {name: _axes(same_name, strata, title) if same_name != [name] else () for name, same_name in written.items()}
+    return {name: _axes(group, strata, title) if group != [name] else () for name, group in keys_by_name(keys).items()}
 
 
 def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
@@ -117,22 +122,18 @@ def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
     with located(f"[{title}] {quoted(next(iter(bracketed), keys[0]))}"):
         for k in range(depth := max(map(len, rows), default=0)):
             texts = [row[k] for row in rows if k < len(row)]
-            fitting = [strata[text] for text in texts if text in strata][:1]
-            fitting = fitting or [
-                s
-                for s in strata.values()
-                if texts[0] in s.places and (not s.cells or len(texts) < len(keys) and k == depth - 1)
-            ]
+            may_be_a_cell = len(texts) < len(keys) and k == depth - 1  # as in u[3], if another key is just u
+            labelled = [s for s in strata.values() if texts[0] in s.places and (may_be_a_cell or not s.cells)]
+            fitting = [strata[text] for text in texts if text in strata][:1] or labelled
             if len(fitting) > 1:
                 raise InputError(
                     f"{quoted(texts[0])} is a label of {listing(s.name for s in fitting)}. "
                     "Say which is meant by a first key with the stratum's name."
                 )
             if not fitting:
-                known = (
-                    f"The strata are: {listing(strata)}." if strata else 'Add [strata], as in age = ["young", "old"].'
-                )
-                raise InputError(f"{quoted(texts[0])} is neither a stratum nor a label. {known}")
+                example = 'age = ["young", "old"]'
+                hint = f"The strata are: {listing(strata)}." if strata else f"Add [strata], as in {example}."
+                raise InputError(f"{quoted(texts[0])} is neither a stratum nor a label. {hint}")
             axes += fitting
         if any(stratum.cells for stratum in axes[:-1]):
             raise InputError("x comes last in the brackets, as in u[age, x].")

@@ -16,15 +16,13 @@ from nsfd_core.expr.strata import Axes, member_names
 from nsfd_core.expr.templates import free_indices, if_defined
 from nsfd_core.model.names import Names
 from nsfd_core.model.reading.arrays import as_array, expand_unchecked, is_single, key_template
-from nsfd_core.model.reading.keys import read_key, size_of, split_key, texts_in
+from nsfd_core.model.reading.keys import keys_by_name, read_key, size_of, texts_in
 from nsfd_core.model.spatial.grid import Space
 
 
 def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
     """Each name with its keys, sorted so that a name comes after all the names that it uses."""
-    keys: dict[str, list[str]] = {}
-    for key in texts:
-        keys.setdefault(split_key(key)[0], []).append(key)
+    keys = keys_by_name(texts)
     written = {plain(name): name for name in keys}
 
     def used(name: str) -> list[str]:

@@ -180,9 +180,8 @@ def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> lis
     for key, text in reversed([*texts.items()]):
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            written = form.fold_constants(
-                form.equations[key]
-            )  # expanded only with strata, since that walks every name again
+            written = form.fold_constants(form.equations[key])
+            # Expanding walks through every name under [let] again, so it is skipped if there are no strata or cells.
             members = expand_unchecked(written, indices, names.scope).flat if names.indexed else [written]
             found = zip(places.ravel().tolist(), members, strict=True)
             rhs.update({i: if_defined(member) for i, member in found if i not in rhs})

@@ -27,7 +27,7 @@ from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import as_number, plain
-from nsfd_core.model.system import System
+from nsfd_core.model.model import Model
 
 Caller = Callable[[Callable[..., Any], Any, Any, Sequence[Any]], Any]  # takes the function, t, y and the parameters
 
@@ -42,9 +42,12 @@ _REMEDY = (
 )
 
 
-def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
-    """The right-hand sides that `function` computes, with both branches of every `if`, checked on numbers."""
-    runs, invoke = 0, _caller(function, system)
+def trace(function: Callable[..., Any], model: Model) -> list[Expr]:
+    """The right-hand sides that `function` computes, with both branches of every `if`, checked on numbers.
+
+    `model` gives only the names and the values of the states and parameters.
+    """
+    runs, invoke = 0, _caller(function, model)
 
     def explore(forced: list[bool]) -> list[Expr]:
         """Trace the path that begins with the `forced` answers, then the other branch of each later condition."""
@@ -52,8 +55,8 @@ def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: 
         if (runs := runs + 1) > MAX_PATHS:
             raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where, not if.")
         path = _Path(forced)
-        y = np.array([_Traced(state, path) for state in system.y], dtype=object)
-        symbols = [_Traced(q, path) for q in system.p]
+        y = np.array([_Traced(state, path) for state in model.system.y], dtype=object)
+        symbols = [_Traced(q, path) for q in model.system.p]
         result = np.array(_call_exposing_type_errors(invoke, adapted, _Traced(TIME, path), y, symbols), dtype=object)
         if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
             raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
@@ -73,15 +76,13 @@ def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: 
         raise InputError(
             f"the function cannot be called as f(t, y, *parameters) on symbols ({error}). {_REMEDY}"
         ) from error
-    _verify(functools.partial(invoke, function), rhs, system, y0, p)
+    _verify(functools.partial(invoke, function), rhs, model)
     return rhs
 
 
-def _verify(
-    function: Callable[..., Any], rhs: list[Expr], system: System, y0: Sequence[float], p: Sequence[float]
-) -> None:
+def _verify(function: Callable[..., Any], rhs: list[Expr], model: Model) -> None:
     """Compare the traced `rhs` with the function at the initial state and at four random states and later times."""
-    random = np.random.default_rng(0)
+    system, y0, p, random = model.system, model.y0, model.p, np.random.default_rng(0)
     for t in (0.0, 0.37, 4.1, 53.0, 610.0):
         y = np.array(y0) + (t > 0) * random.uniform(0.01, 0.3, len(y0)) * (max(y0) or 1.0)
         try:
@@ -98,7 +99,7 @@ def _verify(
             )
 
 
-def _caller(function: Callable[..., Any], system: System) -> Caller:
+def _caller(function: Callable[..., Any], model: Model) -> Caller:
     """A wrapper that passes t, y and the parameters to the function in the way that its signature asks for."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
@@ -108,8 +109,8 @@ def _caller(function: Callable[..., Any], system: System) -> Caller:
     time_second, keywords = False, None
     if len(leading) == 2:
         time_second = leading[1] in _TIME_NAMES and leading[0] not in _TIME_NAMES
-        _check_unpacking(function, leading[0 if time_second else 1], system.states)
-        keywords = _by_name(arguments[2:], system.parameters)
+        _check_unpacking(function, leading[0 if time_second else 1], model.states)
+        keywords = _by_name(arguments[2:], model.system.parameters)
 
     def call(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
         first = (y, t) if time_second else (t, y)
@@ -161,7 +162,7 @@ def _in_numpy(name: str) -> str:
 class _Path:
     """One path through the function's conditions.
 
-    The first ones get the `forced` answers, and all later ones get True.
+    The first conditions that are met get the `forced` answers, and all later conditions get True.
     """
 
     def __init__(self, forced: list[bool]) -> None:
@@ -281,11 +282,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
     """A replacement for `np.interp` that accepts traced values."""
     if not any(isinstance(item, _Traced) for item in (*np.ravel(x), *xp, *fp)):
         return np.interp(x, xp, fp, left, right, period)
-    if (
-        period is not None
-        or len(xp) != len(fp)
-        or not all(isinstance(b, _Traced) or isinstance(a, _Traced) or a < b for a, b in zip(xp, xp[1:], strict=False))
-    ):
+    rising = all(isinstance(a, _Traced) or isinstance(b, _Traced) or a < b for a, b in itertools.pairwise(xp))
+    if period is not None or len(xp) != len(fp) or not rising:
         raise InputError("np.interp needs as many values as points, the points rising, and no period: use t % period.")
 
     def build(at: Expr, *parts: Expr) -> Expr:

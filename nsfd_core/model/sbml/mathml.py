@@ -182,7 +182,7 @@ _OPERATORS: dict[str, tuple[int, float, Callable[[Expr], Expr], Callable[..., Ex
     "FUNCTION_LOG": (1, 2, as_value, _log),
     "FUNCTION_MIN": (1, _MANY, as_value, _joined(_op("min"), UNDEFINED)),
     "FUNCTION_MAX": (1, _MANY, as_value, _joined(_op("max"), UNDEFINED)),
-    "FUNCTION_DELAY": (2, 2, as_value, lambda x, delay: applied("lag", x, delay)),
+    "FUNCTION_DELAY": (2, 2, as_value, _op("lag")),
     "FUNCTION_QUOTIENT": (2, 2, as_value, _quotient),
     "FUNCTION_REM": (2, 2, as_value, lambda a, b: applied("sub", a, applied("mul", b, _quotient(a, b)))),
     "FUNCTION_PIECEWISE": (0, _MANY, lambda node: node, _piecewise),

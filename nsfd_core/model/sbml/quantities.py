@@ -145,21 +145,21 @@ class Quantities:
 
     def _held_as_amounts(self) -> set[str]:
         """The species that must be stored as amounts, by the rules in this module's docstring."""
-        found, linked, jumping = set(), dict[str, list[list[str]]](), self._moved_by_events()
+        found, jumping = set(), self._moved_by_events()
         for name, var in self.variables.items():
             if var.per_size and var.rule is None:
                 compartment = self.variables[var.compartment]
                 varies = compartment.rule is not None or compartment.rate is not None
                 if var.rate is None and varies or var.compartment in jumping:
                     found.add(name)
-        for changes in self.contents.reactions.values():
-            members = [change.species for change in changes]
+        linked: dict[str, list[str]] = {}  # the species of each reaction, and the reactions of each species
+        for reaction, changes in self.contents.reactions.items():
+            members = linked[reaction] = [change.species for change in changes]
             for name in members:
-                linked.setdefault(name, []).append(members)
+                linked.setdefault(name, []).append(reaction)
             if len({v.per_size and v.compartment for v in map(self.variables.__getitem__, members)}) > 1:
                 found.update(members)
-        found = reachable(found, lambda name: (other for members in linked.get(name, ()) for other in members))
-        return {name for name in found if self.variables[name].per_size}
+        return {name for name in reachable(found, lambda name: linked.get(name, ())) if self.variables[name].per_size}
 
     def _read_at_start(self) -> set[str]:
         """The ids whose initial values are used to compute another initial value or a constant."""

@@ -133,7 +133,7 @@ class CellAverager:
     def exact_inequalities(self, root: Expr, index: Index) -> list[Expr]:
         """The `inequalities` for which every cut is found.
 
-        The others use `_by_chord`, which misses two cuts in one cell.
+        The other inequalities are located by `_by_chord`, which misses two cuts in one cell.
         """
         x = self.position(index)
         return [test for test in self.inequalities(root, index) if _in_x_alone(test, x) or _roots(test, x)]
@@ -161,7 +161,7 @@ class CellAverager:
     def _places(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
         """The positions of the cuts in a cell, sorted.
 
-        They are numbers if an inequality has only x, and otherwise formulas.
+        An inequality whose only name is x is solved numerically, and any other gives its cuts as formulas.
         """
         fixed = [test for test in inequalities if _in_x_alone(test, x)]
         places = self._tables([replaced(test, {x: POSITION}) for test in fixed], x) if fixed else []
@@ -178,7 +178,7 @@ class CellAverager:
     def _tables(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
         """Find the cuts numerically.
 
-        The k-th result is an indexed name that holds the k-th cut of every cell, or 1/2 if none.
+        The k-th result is an indexed name that holds the k-th cut of every cell, or 1/2 in a cell with fewer cuts.
         """
         space, rows = self.space, [set[Fraction]() for _ in self.space.cells.labels]
         faces = np.linspace(float(space.left), float(space.right), len(rows) + 1)
@@ -292,7 +292,7 @@ def _roots(inequality: Expr, x: Expr) -> list[Expr] | None:
 def _solved(side: Expr, value: Expr, x: Expr, has_x: Mapping[Expr, bool]) -> list[Expr] | None:
     """Formulas that include every solution x of `side` = `value`, found by inverting one operation at a time.
 
-    None if that fails.
+    The result is None if an operation cannot be inverted.
     """
     if side is x:
         return [value]
@@ -313,7 +313,7 @@ def _solved(side: Expr, value: Expr, x: Expr, has_x: Mapping[Expr, bool]) -> lis
 def _by_chord(inequality: Expr, x: Expr, width: Expr) -> Expr:
     """Estimate a cut by linear interpolation between the cell's two faces.
 
-    Without a sign change, give the right face.
+    If the inequality is the same at both faces, the result is the right face, which cuts nothing off.
     """
     left, right = (replaced(inequality.args[0] - inequality.args[1], {x: x + side * width}) for side in (-HALF, HALF))
     return where(left * right < 0, left / (left - right) - HALF, HALF)

@@ -90,8 +90,8 @@ class Space:
 
     def averaged(self, template: Expr, scope: Mapping[str, Any]) -> tuple[Expr, Mapping[str, Any]]:
         """The template with jumps in x averaged over each cell, and the scope in which to expand it."""
-        cutter = CellAverager(self, scope)
-        return cutter.averaged(template), cutter.scope
+        averager = CellAverager(self, scope)
+        return averager.averaged(template), averager.scope
 
     def written_out(self, template: Expr, index: Index) -> Expr:
         """The template with the `formulas` substituted in the cell `index`, so that their use of x can be seen."""

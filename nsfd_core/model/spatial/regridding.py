@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,12 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import Expr, walk
 from nsfd_core.expr.parser import condition_template, template
 from nsfd_core.expr.spelling import plain
-from nsfd_core.expr.strata import shape_of
 from nsfd_core.model.model import Model
 from nsfd_core.model.reading.arrays import as_array, is_single
 from nsfd_core.model.reading.arrows import read_arrow
-from nsfd_core.model.reading.keys import MAX_LABELS, read_key, size_of, split_key, texts_in
+from nsfd_core.model.reading.keys import MAX_LABELS, read_key, split_key, texts_in
 from nsfd_core.model.reading.tables import MAX_STATES
-from nsfd_core.model.saving import model_tables
+from nsfd_core.model.saving import model_tables, value_arrays
 from nsfd_core.model.system import System
 
 
@@ -105,22 +104,19 @@ def on_cells(model: Model, cells: int, split: bool = False) -> Model:
     tables = model_tables(model)
     given = {key: model.profiles.get(split_key(key)[0], value) for key, value in tables["parameters"].items()}
     space = {key: each(v) if key in ("diffusion", "drift") and v else v for key, v in tables["space"].items()}
-    tables |= {"parameters": each(given), "initial": each(dict(_starts(model, tables["initial"].items())))}
+    tables |= {"parameters": each(given), "initial": each(_initial_table(model, tables["initial"]))}
     tables |= {"let": each(tables["let"]), "space": space | {"cells": cells}}
     other = Model(name=model.name, **tables)
     other.source, other.files, other.borrowed = model.source, model.files, model.borrowed
     return other
 
 
-def _starts(model: Model, lines: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
-    """The entries of [initial] as they were given.
-
-    A state with an entry that depends on the grid gets its numbers instead.
-    """
-    system, lines = model.system, list(lines)
-    for name, first in system.naming.blocks["state"].items():
-        entries, axes = [line for line in lines if plain(split_key(line[0])[0]) == name], system.arrays[name]
-        written = [template(value, system.scope) for _, value in entries if isinstance(value, str)]
-        if any(names_a_cell(system, key) for key, _ in entries) or any(map(counts_cells, written)):
-            entries = [(entries[0][0], np.reshape(model.y0[first : first + size_of(axes)], shape_of(axes)))]
-        yield from entries
+def _initial_table(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The table [initial] as it was `given`, but a state with an entry that depends on the grid gets its numbers."""
+    system, found = model.system, dict[str, Any]()
+    for name, values in value_arrays(model, "state"):
+        entries = {key: value for key, value in given.items() if plain(split_key(key)[0]) == name}
+        written = [template(value, system.scope) for value in entries.values() if isinstance(value, str)]
+        tied = any(names_a_cell(system, key) for key in entries) or any(map(counts_cells, written))
+        found |= {next(iter(entries)): values} if tied else entries
+    return found

@@ -158,9 +158,9 @@ def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
 
 def _halves(written: Expr, indices: Sequence[Index], space: Space, names: Names) -> list[Exprs]:
     """The four fields of Halves for a diffusion template, each as an array over the key's members."""
-    cutter, cell = CellAverager(space, {**names.scope, SPACE: None, TERMS: None}), space.cells.index
+    averager, cell = CellAverager(space, {**names.scope, SPACE: None, TERMS: None}), space.cells.index
     written = space.written_out(written, cell)
-    pieces = cutter.pieces(written, cell)
+    pieces = averager.pieces(written, cell)
     halves = [in_series(pieces, *half) if pieces[1:] else written for half in ((-HALF, ZERO), (ZERO, HALF))]
     moves = dependence_on(names.y)
     picks = [node for node in walk([written]) if node.op == "pick" and node.value.items[-1].of == cell]
@@ -169,9 +169,9 @@ def _halves(written: Expr, indices: Sequence[Index], space: Space, names: Names)
         beside = {node: Expr("pick", value=node.value._replace(name=f"{node.value.name}.{shift}")) for node in picks}
         for node, moved in beside.items():
             family = names.scope[node.value.name]
-            cutter.scope[moved.value.name] = Family(family.name, family.axes, np.roll(family.members, shift, -1))
+            averager.scope[moved.value.name] = Family(family.name, family.axes, np.roll(family.members, shift, -1))
         halves.append(replaced(half, beside))
-    members = {half: for_each(half, indices, cutter.scope) for half in dict.fromkeys(halves)}
+    members = {half: for_each(half, indices, averager.scope) for half in dict.fromkeys(halves)}
     return [members[half] for half in halves]
 
 
