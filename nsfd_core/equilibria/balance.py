@@ -14,15 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.equilibria.matrices import (
-    FLAT,
-    LARGE,
-    LeastSquares,
-    Matrix,
-    jacobian_rows,
-    least_squares,
-    matrix_function,
-)
+from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, jacobian_rows, least_squares, matrix_function
 from nsfd_core.equilibria.newton import Correction, Rows, newton
 from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, dependence_on, fold, maximum, walk, where
 from nsfd_core.expr.numeric import Array, evaluator
@@ -109,15 +101,15 @@ class LogBalance:
         return as_function(self._parts, self._inputs)
 
     @lazy
-    def _jacobian(self) -> Callable[..., Matrix]:
+    def _jacobian(self) -> Callable[..., Any]:
         return matrix_function(self._rows, len(self.y), self._inputs, sparse=self.large)
 
     def __call__(self, point: Array) -> Array:
         """An array of two rows: the gains and the losses of each equation."""
         return np.array(self._values(point.tolist()), dtype=float).reshape(2, -1)
 
-    def jacobian(self, point: Array) -> Matrix:
-        """The Jacobian of the gains, stacked above the Jacobian of the losses."""
+    def jacobian(self, point: Array) -> Any:
+        """The Jacobian of the gains, stacked above the Jacobian of the losses; sparse if the model is `large`."""
         return self._jacobian(point.tolist())
 
     def holds(self, point: Array) -> bool:
@@ -142,9 +134,8 @@ class LogBalance:
         start, end = start[..., : len(self.y)], end[..., : len(self.y)]
         step = np.log(np.divide(end, start, out=np.ones_like(end), where=(start > 0) & (end > 0)))
         if (k := self._signed).size:
-            step[..., k] = np.arcsinh(end[..., k] / self.typical_sizes[k]) - np.arcsinh(
-                start[..., k] / self.typical_sizes[k]
-            )
+            sizes = self.typical_sizes[k]
+            step[..., k] = np.arcsinh(end[..., k] / sizes) - np.arcsinh(start[..., k] / sizes)
         return step
 
     def linearised(self, point: Array, face: Face, parts: Array | None = None) -> LeastSquares:

@@ -26,7 +26,7 @@ from nsfd_core.model.system import System
 
 WORK = 3_000_000  # the budget of a thorough search: operations for one Newton step from all its starting points
 _HOMOTOPY_WEIGHT = symbol("search.pull")
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # of searching around the roots found so far
 
 
 def cumulative_states(system: System) -> list[int]:
@@ -142,14 +142,11 @@ class Search:
             changes = {c: -x if sign < 0 else x for c, x, sign in zip(self._constants, sizes, signs, strict=True)}
             changes |= {y: y * unit for y, unit, signed in zip(self.y, units, self.signed, strict=True) if signed}
             equations = substitute(self._equations, changes)
-            if not signs.all():
-                equations = fold_constants(
-                    equations, {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign}
-                )
+            if zeros := {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign}:
+                equations = fold_constants(equations, zeros)
             for i, (y, anchor, unit) in enumerate(zip(self.y, anchors, units, strict=True)):
-                equations[i] = (equations[i] / unit if self.signed[i] else equations[i]) + _HOMOTOPY_WEIGHT * (
-                    anchor - y
-                )
+                rescaled = equations[i] / unit if self.signed[i] else equations[i]
+                equations[i] = rescaled + _HOMOTOPY_WEIGHT * (anchor - y)
             signed = {x: 1.0 for i in np.flatnonzero(self.signed) for x in (self.y[i], anchors[i])}
             self._balances[key] = LogBalance(equations, self.y, signed, (_HOMOTOPY_WEIGHT, *anchors, *units, *sizes))
         return self._balances[key]

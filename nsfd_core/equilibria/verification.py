@@ -31,6 +31,9 @@ _DIGITS = 40  # a residual must be this many digits below the smallest term of i
 _WIDEST = 10**700  # the largest allowed ratio between two terms of one equation
 _MOST_SINGULAR = 12  # the most non-zero states for which a multiple root is refined
 
+Evaluator = Callable[..., list[Any]]
+Jacobian = list[dict[int, Expr]]  # each row maps a column to its non-zero entry
+
 
 class Verifier:
     """Verifies roots of `equations` in the states `y`. A point holds the states, then the values of the `constants`.
@@ -44,15 +47,15 @@ class Verifier:
         self._on_face = functools.lru_cache(64)(self._restricted)
 
     @lazy
-    def _in_floats(self) -> Callable[..., list[Any]]:
+    def _in_floats(self) -> Evaluator:
         return evaluator(self.equations, (*self.y, *self.constants))
 
     @lazy
-    def _rows(self) -> list[dict[int, Expr]]:
+    def _rows(self) -> Jacobian:
         return jacobian_rows(self.equations, self.y)
 
     @lazy
-    def _intervals(self) -> Callable[..., list[Any]] | None:
+    def _intervals(self) -> Evaluator | None:
         """Evaluates the equations and their term sizes at a point, then bounds on them and the Jacobian in a box.
 
         None if the model is too large for the interval test.
@@ -125,7 +128,7 @@ class Verifier:
         found = np.array(root, dtype=float)
         return np.where(near_zero & (np.abs(found) < 1e-11 * widths), 0, found)
 
-    def _restricted(self, empty: Sequence[Expr]) -> tuple[list[Expr], list[dict[int, Expr]], Callable[..., Matrix]]:
+    def _restricted(self, empty: Sequence[Expr]) -> tuple[list[Expr], Jacobian, Callable[..., Matrix]]:
         """The equations with the `empty` states set to 0, their symbolic Jacobian, and that Jacobian compiled."""
         try:
             equations = substitute(self.equations, dict.fromkeys(empty, ZERO))
@@ -136,12 +139,7 @@ class Verifier:
 
 
 def _multiple_root(
-    equations: Sequence[Expr],
-    rows: Sequence[dict[int, Expr]],
-    values: Callable[..., list[Any]],
-    state: Array,
-    widths: Array,
-    tolerances: list[Any],
+    equations: list[Expr], rows: Jacobian, values: Evaluator, state: Array, widths: Array, tolerances: list[Any]
 ) -> list[Any] | None:
     """Newton's method with the Jacobian in high precision too, which converges (slowly) even to a multiple root."""
     import mpmath

@@ -47,9 +47,8 @@ def _reactions(random, k):
 def _oscillator(random, k):
     terms = ["1", "x", "y", "x*y", "x^3", "y^3", "x^2*y"]
     flows = [f"x -> : {k()}*x^{random.choice([1, 3])}", f"-> x : {k()}*y", f"y -> : {k()}*x"]
-    flows += [
-        f"{random.choice(['x', 'y'])} -> : {k(0.05, 1)}*{random.choice(terms)}" for _ in range(random.integers(3))
-    ]
+    for _ in range(random.integers(3)):
+        flows.append(f"{random.choice(['x', 'y'])} -> : {k(0.05, 1)}*{random.choice(terms)}")
     return ["x", "y"], flows, ["x", "y"]
 
 
@@ -74,28 +73,28 @@ def in_sympy(text, names):
 
 
 def equations_of(states, flows):
-    """Read from the text of the flows, and not by the library."""
-    sides = dict.fromkeys(states, sympy.S.Zero)
+    """The right-hand sides in SymPy, read from the text of the flows without the library."""
+    rhs = dict.fromkeys(states, sympy.S.Zero)
     for flow in flows:
         arrow, rate = flow.split(" : ")
         for sign, side in zip((-1, 1), arrow.split("->"), strict=True):
             for name in filter(None, map(str.strip, side.split("+"))):
-                sides[name] += sign * in_sympy(rate, states)
-    return list(sides.values())
+                rhs[name] += sign * in_sympy(rate, states)
+    return list(rhs.values())
 
 
-def holds_at_50_digits(sides, states, point):
+def holds_at_50_digits(rhs, states, point):
     """Whether Newton's method takes the point, by under 1e-6 of each state, to a residual below 1e-50."""
     symbols, moving = sympy.symbols(states), [j for j, x in enumerate(point) if x]
-    f = sympy.lambdify(symbols, sides, "mpmath")
-    slopes = sympy.lambdify(symbols, sympy.Matrix(sides).jacobian(symbols), "mpmath")
+    f = sympy.lambdify(symbols, rhs, "mpmath")
+    jacobian = sympy.lambdify(symbols, sympy.Matrix(rhs).jacobian(symbols), "mpmath")
     with mpmath.workdps(200):
         x = [mpmath.mpf(value) for value in point]
         for _ in range(150):
             if max(map(abs, residual := f(*x))) < 1e-50:
                 return all(abs(a - b) <= 1e-6 * abs(b) for a, b in zip(x, point, strict=True))
-            full = slopes(*x)
-            J = mpmath.matrix([[full[i, j] for j in moving] for i in range(len(sides))])
+            full = jacobian(*x)
+            J = mpmath.matrix([[full[i, j] for j in moving] for i in range(len(rhs))])
             step = mpmath.lu_solve(J.T * J + 1e-120 * mpmath.eye(len(moving)), J.T * mpmath.matrix(residual))
             for j, change in zip(moving, step, strict=True):
                 x[j] -= change
@@ -103,7 +102,7 @@ def holds_at_50_digits(sides, states, point):
 
 
 def random_starts(report, count, seed):
-    """Over four orders of magnitude, or with totals, anywhere within them."""
+    """Initial states that span four orders of magnitude, or that share the model's conserved totals if it has any."""
     random, start = np.random.default_rng(seed), np.array(list(report["initial"].values()), dtype=float)
     signed = np.isin(list(report["initial"]), report["signed"])
     weights = np.array([[total["weights"].get(x, 0) for x in report["initial"]] for total in report["conserved"]])
@@ -118,30 +117,30 @@ def random_starts(report, count, seed):
         yield start + random.uniform(0, 0.999) * room * direction
 
 
-def try_on_solutions(report, sides, seed):
+def try_on_solutions(report, rhs, seed):
     """From random starts, V must fall, and the solution must arrive; or come nearer, where that is slow."""
     found, states = report["global_stability"], list(report["initial"])
     symbols, limit = sympy.symbols(states), np.array(list(found["equilibrium"].values()))
-    f, V = sympy.lambdify(symbols, sides), sympy.lambdify(symbols, in_sympy(found["function"] or "0", states))
+    f, V = sympy.lambdify(symbols, rhs), sympy.lambdify(symbols, in_sympy(found["function"] or "0", states))
     hyperbolic = any(point["stable"] and point["eigenvalues"][:1] < [[-1e-3]] for point in report["equilibria"])
     times = np.append(0, np.geomspace(1e-3, 2e4 if hyperbolic else 2e3, 80))
     atol = 1e-12 if report["signed"] else 1e-140  # so that a state which all but vanishes keeps its digits
     for start in random_starts(report, 3, seed):
         y = solve_ivp(lambda t, y: f(*y), times[[0, -1]], start, "LSODA", times, rtol=1e-10, atol=atol).y
-        gaps, values = np.abs(y - limit[:, None]).max(axis=0), V(*y) + 0 * times
-        arrived = gaps[-1] < 1e-4 * (1 + np.abs(limit).max())
-        assert arrived or not hyperbolic and gaps[-10:].max() < 1.05 * gaps[-25:-10].max(), (seed, start)
+        distances, values = np.abs(y - limit[:, None]).max(axis=0), V(*y) + 0 * times
+        arrived = distances[-1] < 1e-4 * (1 + np.abs(limit).max())
+        assert arrived or not hyperbolic and distances[-10:].max() < 1.05 * distances[-25:-10].max(), (seed, start)
         assert np.diff(values).max() <= 1e-7 * (1 + np.abs(values).max()), (seed, start)
 
 
 def check_against_scipy(seed):
-    """The status of global stability, once each equilibrium has been tried, and any proof."""
+    """Check each equilibrium and any proof independently, and return the status of global stability."""
     states, flows, _, _ = random_flows(seed)
-    report, sides = analyse(random_model(seed), global_stability=True).as_dict(), equations_of(states, flows)
+    report, rhs = analyse(random_model(seed), global_stability=True).as_dict(), equations_of(states, flows)
     for point in report["equilibria"]:
-        assert holds_at_50_digits(sides, states, list(point["state"].values())), (seed, point)
+        assert holds_at_50_digits(rhs, states, list(point["state"].values())), (seed, point)
     if report["global_stability"]["status"] == "proved":
-        try_on_solutions(report, sides, seed)
+        try_on_solutions(report, rhs, seed)
     return report["global_stability"]["status"]
 
 
@@ -170,33 +169,30 @@ def exponential_model(seed):
             rate = f"{k(-2, -0.3)}*x*exp(y/(1 + y/{u(8, 40)}))"
             return f"1 - x - {rate}", f"{u(5, 25)}*{rate} - {u(1, 4)}*y", (1, 30), False
         case 2:
-            f, g = (f"{u(1, 6)}/(1 + exp({u(-4, 4)}*x + {u(-4, 4)}*y + {u(-8, 8)})) - {own}" for own in "xy")
+            f, g = (f"{u(1, 6)}/(1 + exp({u(-4, 4)}*x + {u(-4, 4)}*y + {u(-8, 8)})) - {state}" for state in "xy")
             return f, g, (7, 7), False
         case 3:
-            f, g = (f"{term()} + {term()} - {own}*({term()} + {k(-1, 0)})" for own in "xy")
+            f, g = (f"{term()} + {term()} - {state}*({term()} + {k(-1, 0)})" for state in "xy")
             return f, g, (30, 30), False
         case 4:
             f = f"x*({u(2, 9)}*x*exp(-{u(0.2, 1)}*x) - {u(0.1, 1)}) - y*(1 - exp(-{u(0.3, 3)}*x))"
             g = f"y*({u(0.5, 3)}*x*exp(-{u(0.1, 1)}*x) - {u(0.1, 0.8)} - {k(-2, 0)}*y) + {k(-3, -1)}"
             return f, g, (60, 60), False
-    f, g = (f"{bump()} + {bump()} + {bump()} - {u(0.1, 1)}*{own}" for own in "xy")
+    f, g = (f"{bump()} + {bump()} + {bump()} - {u(0.1, 1)}*{state}" for state in "xy")
     return f"{f} + {u(-1, 1)}*y", g, (12, 12), True
 
 
-def scanned(sides, tops, signed):
-    """The roots that SciPy finds from each cell of a grid of a million in which both sides change sign."""
-    f = sympy.lambdify(sympy.symbols("x y"), sides)
+def scanned(rhs, tops, signed):
+    """The roots that SciPy finds from each cell of a grid of a million in which both equations change sign."""
+    f = sympy.lambdify(sympy.symbols("x y"), rhs)
     near_one = 1 - np.geomspace(1e-9, 0.01, 60)
-    axes = [
-        np.linspace(-top, top, 1000)
-        if signed
-        else np.unique([*np.geomspace(1e-12, top, 300), *np.linspace(0, top, 700)[1:], *near_one])
-        for top in tops
-    ]
+    if signed:
+        axes = [np.linspace(-top, top, 1000) for top in tops]
+    else:
+        axes = [np.unique([*np.geomspace(1e-12, top, 300), *np.linspace(0, top, 700)[1:], *near_one]) for top in tops]
     with np.errstate(all="ignore"):
-        corners = [
-            np.array([z[:-1, :-1], z[1:, :-1], z[:-1, 1:], z[1:, 1:]]) for z in f(*np.meshgrid(*axes, indexing="ij"))
-        ]
+        values = f(*np.meshgrid(*axes, indexing="ij"))
+        corners = [np.array([z[:-1, :-1], z[1:, :-1], z[:-1, 1:], z[1:, 1:]]) for z in values]
         cells = np.argwhere(np.all([(z.min(axis=0) <= 0) & (z.max(axis=0) >= 0) for z in corners], axis=0))
         roots = []
         for i, j in cells[:: 1 + len(cells) // 400]:
@@ -210,13 +206,12 @@ def scanned(sides, tops, signed):
 def check_against_a_scan(seed):
     """How many roots the scan finds, and how many the search; the search must find them all, and no false one."""
     *texts, tops, signed = exponential_model(seed)
-    model = Model(
-        equations=dict(zip("xy", texts, strict=True)), initial={"x": 0.4, "y": 0.4}, signed=["x", "y"] * signed
-    )
-    sides = [in_sympy(text, "xy") for text in texts]
-    found, wanted = [list(point["state"].values()) for point in analyse(model).equilibria], scanned(sides, tops, signed)
+    equations = dict(zip("xy", texts, strict=True))
+    model = Model(equations=equations, initial={"x": 0.4, "y": 0.4}, signed=["x", "y"] * signed)
+    rhs = [in_sympy(text, "xy") for text in texts]
+    found, wanted = [list(point["state"].values()) for point in analyse(model).equilibria], scanned(rhs, tops, signed)
     for root in wanted:
         assert any(np.allclose(root, point, rtol=1e-5, atol=1e-8) for point in found), (seed, root, found)
     for point in found:
-        assert holds_at_50_digits(sides, ["x", "y"], point), (seed, point)
+        assert holds_at_50_digits(rhs, ["x", "y"], point), (seed, point)
     return len(wanted), len(found)

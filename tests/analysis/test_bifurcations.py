@@ -19,9 +19,12 @@ def varied(model, name, low, high, count=21):
     return analyse(model, vary={name: (low, high, count)}).as_dict()
 
 
+def points(report):
+    return [(b["kind"], b["value"]) for b in report["bifurcations"]]
+
+
 def assert_points(report, *expected):
-    found = [(b["kind"], b["value"]) for b in report["bifurcations"]]
-    assert found == [(kind, pytest.approx(value, rel=1e-7, abs=1e-9)) for kind, value in expected]
+    assert points(report) == [(kind, pytest.approx(value, rel=1e-7, abs=1e-9)) for kind, value in expected]
 
 
 def assert_rows_are_exact(model, report):
@@ -102,7 +105,7 @@ def test_a_bifurcation_at_an_end_of_the_range(name):
     for low, high in (value, value + reach), (value - reach, value):
         report = varied(model, parameter, low, high, 3)
         if kind != "fold" or high > value:  # else rounding may leave no equilibrium in the range
-            assert [(b["kind"], b["value"]) for b in report["bifurcations"]] == [(kind, value)]
+            assert points(report) == [(kind, value)]
         assert not report["diagram"]["notes"]
     assert_points(varied(model, parameter, value + reach * 1e-4, value + reach))
 
@@ -123,20 +126,18 @@ def test_a_value_that_falls_on_a_pitchfork_has_one_equilibrium():
 def test_curves_that_cross_inside_the_orthant(count):
     """The factor exp(x) leaves the curves to be searched for."""
     report = varied(odes({"p": 0.5}, 0.5, x="exp(x)*(x - 2)*(x - p/2)*(3.25 - x - p)"), "p", 0.2, 3.2, count)
-    assert [(b["kind"], b["value"]) for b in report["bifurcations"]] == [
-        ("transcritical", pytest.approx(value, rel=1e-9)) for value in (1.25, 13 / 6)
-    ]
+    assert points(report) == [("transcritical", pytest.approx(value, rel=1e-9)) for value in (1.25, 13 / 6)]
     assert {len(row) for row in report["diagram"]["equilibria"]} == {3} and not report["diagram"]["notes"]
 
 
 @pytest.mark.parametrize(
-    ("side", "expected"),
+    ("rhs", "expected"),
     [("p*x - x^5", [("pitchfork", 0)]), ("(p - 1)*x + 2*x^3 - x^5", [("fold", 0), ("fold", 0), ("pitchfork", 1)])],
 )
-def test_normal_forms_with_a_signed_state(side, expected):
-    model = Model(equations={"x": side}, initial={"x": 2}, parameters={"p": 1}, signed=["x"])
+def test_normal_forms_with_a_signed_state(rhs, expected):
+    model = Model(equations={"x": rhs}, initial={"x": 2}, parameters={"p": 1}, signed=["x"])
     for low in -1, 0:
-        assert [(b["kind"], b["value"]) for b in varied(model, "p", low, 1, 3)["bifurcations"]] == expected
+        assert points(varied(model, "p", low, 1, 3)) == expected
 
 
 @settings(max_examples=12)
@@ -162,10 +163,8 @@ def test_what_is_not_followed_is_said(examples):
 
 
 def test_the_command_and_the_function_agree(nsfd, examples, tmp_path):
-    words, figure = (
-        ["analyse", examples / "reinfection.toml", "--vary", "beta=6:10:9", "--sensitivity"],
-        tmp_path / "tb.svg",
-    )
+    words = ["analyse", examples / "reinfection.toml", "--vary", "beta=6:10:9", "--sensitivity"]
+    figure = tmp_path / "tb.svg"
     result = analyse(examples / "reinfection.toml", sensitivity=True, vary={"beta": (6, 10, 9)})
     assert json.loads(nsfd(*words, "--json").out) == result.as_dict()
     assert nsfd(*words, "--plot", figure).out == f"{result}\n" and "transcritical" in figure.read_text()

@@ -21,26 +21,8 @@ DECAY = Model(["u -> v : a*u"], parameters={"a": 1}, initial={"u": 2, "v": 0})
 
 
 def test_one_line_prints_contes_table_2(nsfd):
-    done = nsfd(
-        *[
-            "compare",
-            "covid-sir",
-            "--until",
-            "2000",
-            "--method",
-            "euler",
-            "conte-10",
-            "--h",
-            "0.0625",
-            "0.125",
-            "0.25",
-            "0.5",
-            "1",
-            "2",
-            "4",
-            "8",
-        ]
-    )
+    steps = 0.0625, 0.125, 0.25, 0.5, 1, 2, 4, 8
+    done = nsfd("compare", "covid-sir", "--until", 2000, "--method", "euler", "conte-10", "--h", *steps)
     lines = [line.split() for line in done.out.splitlines() if line.startswith(("euler", "conte-10"))]
     radii = [f"{float(line[-3 if line[-1] == '(1)' else -2]):.4f}" for line in lines]
     assert done.status == 0
@@ -50,9 +32,7 @@ def test_one_line_prints_contes_table_2(nsfd):
 
 
 def test_one_line_prints_the_errors_on_the_logistic_equation(nsfd):
-    text = nsfd(
-        "compare", LOGISTIC, *["--until", "1", "--method", "nsfd", "--h", "0.1", "0.05", "0.025", "--richardson"]
-    ).out
+    text = nsfd("compare", LOGISTIC, "--until", 1, "--method", "nsfd", "--h", 0.1, 0.05, 0.025, "--richardson").out
     for error in ("4.3280e-01", "2.3099e-01", "1.1951e-01", "2.9179e-02", "8.0230e-03", "2.1068e-03"):
         assert error in text
 
@@ -61,9 +41,9 @@ def test_one_line_prints_the_errors_on_the_logistic_equation(nsfd):
 def test_each_figure_has_its_closed_form(a, count):
     h, k = 2 / count, np.arange(count + 1)
     (row,) = compare(DECAY, (0, 2), "euler", h, parameters={"a": a}).rows
-    gaps = np.abs((1 - a * h) ** k - np.exp(-a * h * k))
-    assert row.error == pytest.approx(gaps.max() / (1 - math.exp(-2 * a)), rel=1e-8)
-    assert row.end_error == pytest.approx(2 * gaps[-1], rel=1e-6, abs=1e-11)
+    errors = np.abs((1 - a * h) ** k - np.exp(-a * h * k))
+    assert row.error == pytest.approx(errors.max() / (1 - math.exp(-2 * a)), rel=1e-8)
+    assert row.end_error == pytest.approx(2 * errors[-1], rel=1e-6, abs=1e-11)
     assert row.smallest == pytest.approx(min(0, 2 - 2 * a * h), abs=1e-14)
     assert row.radius == pytest.approx(abs(1 - a * h), abs=1e-12) and row.drift < 1e-14 and row.seconds > 0
 
@@ -120,18 +100,18 @@ def test_a_centre_a_cycle_and_a_continuum_have_no_radius(name, values):
     assert result.equilibrium is None and result.rows[0].radius is None and "No spectral radius" in str(result)
 
 
-def test_a_step_that_is_refused_does_not_rest_elsewhere():
+def test_a_step_that_is_refused_is_not_said_to_move_the_equilibrium():
     (row,) = compare(MODELS / "logistic.toml", (0, 8), "euler", 4, denominator="sin(h)").rows
     assert (row.status, row.radius, row.rests_elsewhere) == ("stops", None, False)
 
 
 def test_the_faults_of_nsfd_show_and_pesn_has_none():
-    ours, theirs = compare(MODELS / "binding.toml", (0, 20), ["pesn1", "nsfd"], 1).rows
-    assert ours.radius == pytest.approx(math.exp(-math.sqrt(5))) and "runs slow" in ours.note
-    assert theirs.radius is None and theirs.rests_elsewhere
-    assert theirs.end_error == pytest.approx(0.6180339887 - 0.57735, abs=1e-5)
-    ours, theirs = compare(MODELS / "beddington.toml", (0, 5), ["pesn1", "nsfd"], 0.1).rows
-    assert ours.radius < 1 < theirs.radius
+    pesn, plain = compare(MODELS / "binding.toml", (0, 20), ["pesn1", "nsfd"], 1).rows
+    assert pesn.radius == pytest.approx(math.exp(-math.sqrt(5))) and "runs slow" in pesn.note
+    assert plain.radius is None and plain.rests_elsewhere
+    assert plain.end_error == pytest.approx(0.6180339887 - 0.57735, abs=1e-5)
+    pesn, plain = compare(MODELS / "beddington.toml", (0, 5), ["pesn1", "nsfd"], 0.1).rows
+    assert pesn.radius < 1 < plain.radius
 
 
 def test_a_lost_total_shows_as_drift(examples):
@@ -143,8 +123,8 @@ def test_a_lost_total_shows_as_drift(examples):
 
 
 def test_the_chemostats_weighted_total_is_lost_by_nsfd_and_kept_by_pesn():
-    theirs, ours = compare(MODELS / "chemostat.toml", (0, 40), ["nsfd", "pesn1"], 2, initial={"S": 3, "x": 0.5}).rows
-    assert theirs.drift > 1 and ours.drift < 1e-14
+    plain, pesn = compare(MODELS / "chemostat.toml", (0, 40), ["nsfd", "pesn1"], 2, initial={"S": 3, "x": 0.5}).rows
+    assert plain.drift > 1 and pesn.drift < 1e-14
 
 
 def test_events_and_a_late_start():
@@ -154,8 +134,8 @@ def test_events_and_a_late_start():
 
 def test_two_files_may_give_one_parameter_different_values(tmp_path):
     for name, theta in (("a", 0.5), ("b", 1)):
-        sides = '[differences]\nu = "-loss"\nv = "loss"\n[let]\nloss = "a*(theta*u_next + (1 - theta)*u)"'
-        (tmp_path / f"{name}.toml").write_text(f"[parameters]\ntheta = {theta}\n{sides}")
+        scheme = '[differences]\nu = "-loss"\nv = "loss"\n[let]\nloss = "a*(theta*u_next + (1 - theta)*u)"'
+        (tmp_path / f"{name}.toml").write_text(f"[parameters]\ntheta = {theta}\n{scheme}")
     files = [tmp_path / "a.toml", tmp_path / "b.toml"]
     assert [row.radius for row in compare(DECAY, (0, 1), files, 1).rows] == pytest.approx([1 / 3, 1 / 2])
     assert [row.radius for row in compare(DECAY, (0, 1), files, 0.5, parameters={"theta": 0}).rows] == [0.5, 0.5]
@@ -177,10 +157,10 @@ def test_the_command_and_the_function_agree_in_each_form(nsfd, awkward):
     saved = list(csv.DictReader(io.StringIO(Path("rows.csv").read_text())))
     assert [row["method"] for row in saved] == ["'" + AWKWARD] * 3 + ["pesn2"] * 3
     assert [float(row["radius"]) for row in saved] == [row.radius for row in result.rows]
-    own = result.as_dict()
-    for row in (*printed["rows"], *own["rows"]):
+    returned = result.as_dict()
+    for row in (*printed["rows"], *returned["rows"]):
         del row["seconds"]
-    assert printed == own and nsfd(*awkward, "--latex").out == result.latex()
+    assert printed == returned and nsfd(*awkward, "--latex").out == result.latex()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -231,7 +211,7 @@ def test_the_figure_holds_the_rows_and_the_runs(nsfd, awkward):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--method auto --h 1", "no fixed scheme"),
+        ("--method auto --h 1", "not a fixed-step scheme"),
         ("--method eulr --h 1", 'Did you mean "euler"'),
         ("--method conte-10 --h 1", "covid-sir"),
         ("--method euler --h 0", "above 0"),

@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -14,6 +15,7 @@ from nsfd_core.analysis.equilibria.elimination import _groebner
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.proof.polynomials import Budget
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 both_ways = pytest.mark.parametrize("exact", [True, False], ids=["algebra", "search"])
 
 
@@ -48,6 +50,10 @@ RATIONAL = {
     "mm-sir": (load_model("mm-sir"), {(1000, 0, 0): False, (700.7, 171.028571429, 128.271428571): True}),
     "mm-sir below the threshold": (load_model("mm-sir").replace({"gamma": 0.061}), {(1000, 0, 0): True}),
     "covid-sir": (load_model("covid-sir"), {(1.92427402361, 0.0082669711783, 1.37782852972): True}),
+    "seair": (load_model(EXAMPLES / "seair.toml"), {(1e3, 0, 0, 0, 0): False, SEAIR: True}),
+    "robertson": (load_model(EXAMPLES / "robertson.toml"), {(0, 0, 1): None}),
+    "enzyme": (load_model(EXAMPLES / "enzyme.toml"), {(0, 100, 0, 301): True}),
+    "doses": (load_model(EXAMPLES / "doses.toml"), {}),
     "logistic": (odes([1], x="2*x*(1 - x/50)"), {(0,): False, (50,): True}),
     "Allee": (odes([1], x="x*(x/1e-6 - 1)*(1 - x/1e3)"), {(0,): True, (1e-6,): False, (1e3,): True}),
     "backward": (reinfection(0.8), {(1, 0): True, (1 - LOW, LOW): False, (1 - HIGH, HIGH): True}),
@@ -64,10 +70,7 @@ RATIONAL = {
     "sizes far apart": (odes([1, 1], x="1e-20 - x", y="1e40*x - y"), {(1e-20, 1e20): True}),
     "rates far apart": (odes([1, 1], x="1e9*(y - x)", y="1e-9*(2 - y)"), {(2, 2): True}),
     "Brusselator": (odes([1, 1], x="1 + x^2*y - 4*x", y="3*x - x^2*y"), {(1, 3): False}),
-    "no linear step": (
-        odes([1, 1], x="25 - x^2 - y^2", y="x^3 - y^3 + 37"),
-        {(3, 4): True},
-    ),
+    "no linear step": (odes([1, 1], x="25 - x^2 - y^2", y="x^3 - y^3 + 37"), {(3, 4): True}),
     "births that happen to equal deaths": (
         odes([3, 1], {"b": 0.1, "d": 0.1}, S="b*(S + I) - S*I - d*S", I="S*I - d*I"),
         {(4, 0): False, (0.1, 3.9): True},
@@ -88,20 +91,6 @@ def test_known_equilibria(name, exact):
 
 
 @both_ways
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("seair", {(1e3, 0, 0, 0, 0): False, SEAIR: True}),
-        ("robertson", {(0, 0, 1): None}),
-        ("enzyme", {(0, 100, 0, 301): True}),
-        ("doses", {}),
-    ],
-)
-def test_examples(examples, name, expected, exact):
-    assert_points(equilibria(load_model(examples / f"{name}.toml"), exact), expected)
-
-
-@both_ways
 def test_a_fold_is_one_point_and_undecided(exact):
     found = equilibria(reinfection(0.64), exact)
     assert_points(found, {(1, 0): True, (5 / 8, 3 / 8): None}, rel=1e-6)
@@ -118,7 +107,7 @@ def test_rates_that_are_not_rational_are_searched():
     assert_points(equilibria(odes([1], x="exp(x) - 4*x")), {(roots[0],): True, (roots[1],): False})
 
 
-def test_linearisation_is_not_trusted_at_a_corner_or_an_infinite_slope():
+def test_linearisation_is_not_trusted_at_a_corner_or_an_infinite_derivative():
     assert_points(equilibria(odes([1], x="sqrt(x) - x")), {(0,): None, (1,): True})
     (corner,) = equilibria(odes([1], x="2 - x - min(x, 1)")).points
     assert corner.state == pytest.approx((1,)) and corner.stability.stable is None
@@ -126,8 +115,8 @@ def test_linearisation_is_not_trusted_at_a_corner_or_an_infinite_slope():
 
 
 @both_ways
-def test_a_continuum_is_listed_once(examples, exact):
-    (line,) = equilibria(load_model(examples / "school.toml"), exact).points
+def test_a_continuum_is_listed_once(exact):
+    (line,) = equilibria(load_model(EXAMPLES / "school.toml"), exact).points
     assert (line.state, line.dimension, line.stability.stable) == (pytest.approx((763, 0, 0)), 1, False)
     (curve,) = equilibria(odes([1, 1], x="2 - x*y", y="y*(2 - x*y)"), exact).points
     assert curve.dimension == 1 and curve.stability.stable is None
@@ -146,7 +135,7 @@ def test_eigenvalues_are_those_within_the_level_set():
     assert point.state == pytest.approx((6, 4)) and point.stability.eigenvalues == pytest.approx([-5])
 
 
-def test_seasons_are_averaged_and_only_true_rest_is_constant():
+def test_seasons_are_averaged_and_only_a_permanent_equilibrium_is_constant():
     found = equilibria(load_model("rsv"))
     assert [point.constant for point in found.points] == [True, False]
     assert found.points[1].state[0] == pytest.approx(36.041 / 60) and "mean" in found.notes[0]
@@ -194,7 +183,7 @@ def test_the_search_finds_an_empty_state_whose_gain_is_a_difference_that_vanishe
     assert endemic.state[1] > 0 and sum(endemic.state) == pytest.approx(1)
 
 
-def test_a_threshold_on_which_a_run_may_rest_is_named():
+def test_a_threshold_on_which_a_run_may_settle_is_named():
     found = equilibria(odes([0.01], I="(1.5 if I < 0.1 else 0.75)*(1 - I)*I - I"))
     assert [point.state for point in found.points] == [(0,)]
     assert any('"I < 0.1"' in note for note in found.notes)
@@ -202,9 +191,8 @@ def test_a_threshold_on_which_a_run_may_rest_is_named():
 
 def line(size):
     """States that pass their content on, and a little more slowly back."""
-    flows = [
-        text for i in range(size - 1) for text in (f"X{i} -> X{i + 1} : 1.01*X{i}", f"X{i + 1} -> X{i} : X{i + 1}")
-    ]
+    pairs = [(f"X{i}", f"X{i + 1}") for i in range(size - 1)]
+    flows = [text for a, b in pairs for text in (f"{a} -> {b} : 1.01*{a}", f"{b} -> {a} : {b}")]
     return Model(flows, initial={f"X{i}": float(i == 0) for i in range(size)})
 
 
@@ -223,8 +211,8 @@ def test_a_large_model_has_the_eigenvalues_of_a_dense_computation():
 @pytest.mark.parametrize(("gain", "stable"), [(1.02, True), (1.04, False)])
 def test_a_large_loop_of_negative_feedback(gain, stable):
     """By the secant condition, a loop of 151 equal stages is stable while its gain is below 1.0332."""
-    sides = {"X0": f"1 + {gain}*(1 - X150) - X0"} | {f"X{i}": f"X{i - 1} - X{i}" for i in range(1, 151)}
-    assert_points(equilibria(odes([2] * 151, **sides)), {(1,) * 151: stable})
+    rhs = {"X0": f"1 + {gain}*(1 - X150) - X0"} | {f"X{i}": f"X{i - 1} - X{i}" for i in range(1, 151)}
+    assert_points(equilibria(odes([2] * 151, **rhs)), {(1,) * 151: stable})
 
 
 def test_a_chain_of_two_thousand_states():

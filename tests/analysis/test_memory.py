@@ -17,18 +17,17 @@ from nsfd_core.analysis.lyapunov.dynamics import NoProof
 from nsfd_core.analysis.lyapunov.problems import memory_equations, proof_at_values
 
 
-def model(rates, parameters, initial, **others):
-    return Model(
-        **{"equations" if isinstance(rates, dict) else "flows": rates}, parameters=parameters, initial=initial, **others
-    )
+def build(rates, parameters, initial, **others):
+    key = "equations" if isinstance(rates, dict) else "flows"
+    return Model(**{key: rates}, parameters=parameters, initial=initial, **others)
 
 
-HUTCHINSON = model({"u": "r*u*(1 - u(t - tau))"}, {"r": 1, "tau": 2}, {"u": 0.5})
-VIRUS = model(
+HUTCHINSON = build({"u": "r*u*(1 - u(t - tau))"}, {"r": 1, "tau": 2}, {"u": 0.5})
+VIRUS = build(
     {"T": "10 - 0.1*T - beta*T*V", "I": "exp(-m*tau)*lag(beta*T*V, tau) - I", "V": "45*I - 5*V"},
     {"beta": 0.01, "m": 0.2, "tau": 1}, {"T": 100, "I": 1, "V": 1}, infected=["I", "V"],
 )  # fmt: skip
-SEIR = model(
+SEIR = build(
     ["-> S : L", "S -> : mu*S", "S -> E : b*S*I", "E -> I : exp(-mu*tau)*lag(b*S*I, tau)", "E -> : mu*E", "I -> : g*I"],
     {"L": 1, "mu": 0.1, "b": 0.1, "tau": 2, "g": 0.3}, {"S": 9, "E": 2, "I": 1}, infected=["E", "I"],
 )  # fmt: skip
@@ -38,7 +37,7 @@ SIR = {"S": "L - b*S*I - mu*S", "I": "b*S*I - g*I"}, {"L": 1, "mu": 0.1, "b": 0.
 
 def immunity(history, **initial):
     flows = ["S -> I : b*S*I", "I -> R : I", "R -> S : I(t - w)"]
-    return model(flows, {"b": 2, "w": 3}, initial, infected=["I"], history=history)
+    return build(flows, {"b": 2, "w": 3}, initial, infected=["I"], history=history)
 
 
 def roots(point):
@@ -75,8 +74,8 @@ def test_rational_orders_agree_with_the_roots_of_a_polynomial(seed):
     exact = 10 * np.log(np.linalg.eigvals(companion).astype(complex))
     found = FractionalRoots(tenths / 10, jacobian, {}).roots()
     assert found.counted
-    growing = (own[np.abs(own.imag) < np.pi / 2] for own in (found.values, exact))
-    np.testing.assert_allclose(*(np.sort_complex(own.round(9)) for own in growing), atol=1e-7)
+    growing = (z[np.abs(z.imag) < np.pi / 2] for z in (found.values, exact))
+    np.testing.assert_allclose(*(np.sort_complex(z.round(9)) for z in growing), atol=1e-7)
 
 
 @pytest.mark.parametrize("tau", [0, 0.01, 2])
@@ -96,17 +95,16 @@ def test_a_diagram_in_another_parameter_has_each_crossing():
 
 
 def test_a_delay_that_is_a_number_is_searched_too():
-    result = analyse(model({"u": "-lag(u, 1)"}, {}, {"u": 1}, signed=["u"]))
+    result = analyse(build({"u": "-lag(u, 1)"}, {}, {"u": 1}, signed=["u"]))
     assert result.stability_changes[0]["changes"][0]["value"] == pytest.approx(math.pi / 2, rel=1e-8)
     assert "delay = 1.57079633" in repr(result) and json.dumps(result.as_dict(), allow_nan=False)
 
 
 def test_two_delays_give_roots_of_the_characteristic_equation():
-    (point,) = analyse(model({"u": "-u - 2*u(t - 1) - u(t - 2.5)/2"}, {}, {"u": 1}, signed=["u"])).equilibria
+    (point,) = analyse(build({"u": "-u - 2*u(t - 1) - u(t - 2.5)/2"}, {}, {"u": 1}, signed=["u"])).equilibria
     for root in roots(point):
-        assert root == pytest.approx(
-            complex(mpmath.findroot(lambda s: s + 1 + 2 * mpmath.exp(-s) + mpmath.exp(-2.5 * s) / 2, root))
-        )
+        exact = mpmath.findroot(lambda s: s + 1 + 2 * mpmath.exp(-s) + mpmath.exp(-2.5 * s) / 2, root)
+        assert root == pytest.approx(complex(exact))
     assert point["stable"] and len(roots(point)) > 2
 
 
@@ -125,7 +123,7 @@ def test_equilibria_and_r0_follow_the_delay():
 def test_a_fixed_latent_period_leaves_r0_and_the_total(tau, arrival, infected):
     equations = {"S": "-b*S*I", "E": f"b*S*I - {arrival}", "I": "lag(b*S*I, tau) - 0.2*I", "R": "0.2*I"}
     start = {"S": 0.999, "E": 0, "I": 0.001, "R": 0}
-    found = analyse(model(equations, {"b": 0.5, "tau": tau}, start, infected=infected, history={"I": 0})).as_dict()
+    found = analyse(build(equations, {"b": 0.5, "tau": tau}, start, infected=infected, history={"I": 0})).as_dict()
     assert found["r0"] == pytest.approx(2.5)
     totals = {total["total"]: total["for_all_parameters"] for total in found["conserved"]}
     assert totals == ({"S + E + I + R": True} if tau else {"E": False, "S + I + R": False})
@@ -136,7 +134,7 @@ def test_a_fixed_latent_period_leaves_r0_and_the_total(tau, arrival, infected):
 def test_r0_counts_survival_and_a_fixed_infectious_period():
     assert analyse(SEIR).r0 == pytest.approx(math.exp(-0.2) / 0.3)
     flows = ["S -> E : b*S*I", "E -> I : lag(b*S*I, c)", "I -> R : lag(lag(b*S*I, c), d)"]
-    stages = model(flows, {"b": 0.5, "c": 2, "d": 3}, {"S": 1, "E": 0, "I": 0, "R": 0}, infected=["E", "I"])
+    stages = build(flows, {"b": 0.5, "c": 2, "d": 3}, {"S": 1, "E": 0, "I": 0, "R": 0}, infected=["E", "I"])
     assert analyse(stages).as_dict()["r0_formula"] == "S*b*d"
     assert solve(stages, (0, 1), t_eval=[0])["Rt"] == pytest.approx([1.5])
 
@@ -145,25 +143,25 @@ def test_r0_counts_survival_and_a_fixed_infectious_period():
     ("history", "stored"), [({"I": 0}, 0), ({}, 0.03), ({"I": "0.01*exp(t)"}, 0.01 - 0.01 / math.e**3)]
 )
 def test_the_start_and_the_history_decide_where_a_run_ends(history, stored):
-    own = immunity(history, S=0.89, I=0.01, R=0.1)
-    result = analyse(own)
+    model = immunity(history, S=0.89, I=0.01, R=0.1)
+    result = analyse(model)
     (point,) = (point for point in result.equilibria if point["stable"])
     assert point["state"]["I"] == pytest.approx((0.4 + stored) / 4, rel=1e-9)
-    assert list(point["state"].values()) == pytest.approx(solve(own, (0, 120), rtol=1e-9).y[:, -1], rel=1e-6)
+    assert list(point["state"].values()) == pytest.approx(solve(model, (0, 120), rtol=1e-9).y[:, -1], rel=1e-6)
     assert f"R starts {0.1 - stored:.6g} above" in " ".join(result.as_dict()["equilibria_notes"])
 
 
 def test_the_roots_that_conserved_integrals_put_at_zero_are_left_out():
-    own = immunity({"I": 0}, S=0.99, I=0.01, R=0)
-    (change,) = analyse(own).stability_changes[0]["changes"]
+    model = immunity({"I": 0}, S=0.99, I=0.01, R=0)
+    (change,) = analyse(model).stability_changes[0]["changes"]
     w, s = change["value"], 2j * math.pi / change["period"]
     assert abs(s + (1 + (1 - np.exp(-s * w)) / s) / (1 + w)) < 1e-8
-    assert [point["stable"] for point in analyse(own, parameters={"w": 0}).equilibria] == [False, True]
+    assert [point["stable"] for point in analyse(model, parameters={"w": 0}).equilibria] == [False, True]
 
 
 def test_strata_repeat_the_roots():
-    own = model({"u[a]": "u[a]*(1 - lag(u[a], 1)) + (sum(u)/3 - u[a])/10"}, {}, {"u[a]": 0.5}, strata={"a": 3})
-    found = roots(analyse(own).equilibria[-1])
+    model = build({"u[a]": "u[a]*(1 - lag(u[a], 1)) + (sum(u)/3 - u[a])/10"}, {}, {"u[a]": 0.5}, strata={"a": 3})
+    found = roots(analyse(model).equilibria[-1])
     assert found[0] == pytest.approx(lambertw(-1))
     assert np.count_nonzero(np.abs(found - (lambertw(-math.exp(0.1)) - 0.1)) < 1e-7) == 2
 
@@ -176,13 +174,13 @@ def test_a_cooperative_model_of_any_size_has_its_real_root():
 
 @pytest.mark.parametrize("order", [0.6, 0.7, 1])
 def test_the_brusselator_is_stable_below_two_thirds(order):
-    result = analyse(model(*BRUSSELATOR, caputo="a"), parameters={"a": order})
+    result = analyse(build(*BRUSSELATOR, caputo="a"), parameters={"a": order})
     assert result.equilibria[0]["stable"] is (order < 2 / 3)
     assert [change["value"] for change in result.stability_changes[0]["changes"]] == pytest.approx([2 / 3], rel=1e-9)
 
 
 def test_mixed_orders_change_stability_on_a_root_of_the_determinant():
-    result = analyse(model(*BRUSSELATOR, caputo={"x": 0.6, "y": "b"}))
+    result = analyse(build(*BRUSSELATOR, caputo={"x": 0.6, "y": "b"}))
     changes = result.stability_changes[0]["changes"]
     assert result.equilibria[0]["stable"] is False and [change["stable"] for change in changes] == ["above", "below"]
     for change in changes:
@@ -191,36 +189,34 @@ def test_mixed_orders_change_stability_on_a_root_of_the_determinant():
 
 
 def test_mixed_orders_meet_a_transcritical_point():
-    (found,) = analyse(model(*SIR, caputo={"S": 0.7, "I": 0.9}), vary={"b": (0.01, 0.1, 5)}).bifurcations
+    (found,) = analyse(build(*SIR, caputo={"S": 0.7, "I": 0.9}), vary={"b": (0.01, 0.1, 5)}).bifurcations
     assert (found["kind"], found["value"]) == ("transcritical", pytest.approx(0.03, rel=1e-7))
 
 
 def test_a_total_of_mixed_orders_is_not_conserved():
-    own = model(["A -> B : A", "B -> A : 2*B"], {}, {"A": 1, "B": 3}, caputo={"A": 0.3, "B": 0.9})
-    found = analyse(own).as_dict()
-    assert not found["conserved"] and [(p["state"], p["stable"]) for p in found["equilibria"]] == [
-        ({"A": 1, "B": 0.5}, True)
-    ]
-    assert solve(own, (0, 1e7)).y[:, -1] == pytest.approx([1, 0.5], abs=1e-3)
+    model = build(["A -> B : A", "B -> A : 2*B"], {}, {"A": 1, "B": 3}, caputo={"A": 0.3, "B": 0.9})
+    found = analyse(model).as_dict()
+    assert not found["conserved"]
+    assert [(p["state"], p["stable"]) for p in found["equilibria"]] == [({"A": 1, "B": 0.5}, True)]
+    assert solve(model, (0, 1e7)).y[:, -1] == pytest.approx([1, 0.5], abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("own", "words"),
-    [
-        (lambda: model({"u": "u*(1 - u(t - 1))"}, {}, {"u": 1}, caputo=0.5), "both delays and Caputo"),
-        (lambda: model({"u": "u*(u(t - 1) - u)"}, {}, {"u": 1}), "at two times"),
-    ],
+    ("rhs", "caputo", "words"),
+    [("u*(1 - u(t - 1))", 0.5, "both delays and Caputo"), ("u*(u(t - 1) - u)", None, "at two times")],
 )
-def test_what_is_not_built_is_refused(own, words):
+def test_unsupported_memory_is_refused(rhs, caputo, words):
     with pytest.raises(InputError, match=words):
-        analyse(own())
+        analyse(build({"u": rhs}, {}, {"u": 1}, caputo=caputo))
 
 
-@pytest.mark.parametrize("own", [VIRUS, SEIR, model(*SIR, caputo="a", infected=["I"])], ids=["virus", "seir", "caputo"])
-def test_global_stability_is_proved_for_all_parameters(own):
-    result = analyse(own, for_all=True)
+@pytest.mark.parametrize(
+    "model", [VIRUS, SEIR, build(*SIR, caputo="a", infected=["I"])], ids=["virus", "seir", "caputo"]
+)
+def test_global_stability_is_proved_for_all_parameters(model):
+    result = analyse(model, for_all=True)
     assert result.global_stability["status"] == "proved" and len(result.global_stability["cases"]) == 2
-    assert ("maximum principle" in " ".join(result.latex().split())) == (own not in (VIRUS, SEIR))
+    assert ("maximum principle" in " ".join(result.latex().split())) == (model not in (VIRUS, SEIR))
 
 
 def test_the_functional_falls_along_a_run():
@@ -244,10 +240,10 @@ def test_the_functional_falls_along_a_run():
     ],
 )
 def test_no_proof_is_found_where_a_longer_delay_is_unstable(equations, state):
-    own = model(equations, {"tau": 0.05}, dict(zip(equations, state, strict=True)))
-    assert [analyse(own, parameters={"tau": tau}).equilibria[-1]["stable"] for tau in (0.05, 20)] == [True, False]
+    model = build(equations, {"tau": 0.05}, dict(zip(equations, state, strict=True)))
+    assert [analyse(model, parameters={"tau": tau}).equilibria[-1]["stable"] for tau in (0.05, 20)] == [True, False]
     with pytest.raises(NoProof):
-        proof_at_values(own, state, memory_equations(own, None))
+        proof_at_values(model, state, memory_equations(model, None))
 
 
 def test_the_witness_is_a_run_with_memory():
@@ -257,28 +253,28 @@ def test_the_witness_is_a_run_with_memory():
 
 
 def test_mixed_orders_get_no_proof():
-    found = analyse(model(*SIR, caputo={"S": 0.7, "I": 0.9}), global_stability=True).global_stability
+    found = analyse(build(*SIR, caputo={"S": 0.7, "I": 0.9}), global_stability=True).global_stability
     assert found["status"] == "no-counterexample" and "different orders is not supported" in found["summary"]
 
 
 def test_a_narrow_window_between_stability_switches_is_found():
-    own = model({"x": "v", "v": "-0.1*v - x - 0.3*x(t - tau)"}, {"tau": 1}, {"x": 1, "v": 0}, signed=["x", "v"])
+    model = build({"x": "v", "v": "-0.1*v - x - 0.3*x(t - tau)"}, {"tau": 1}, {"x": 1, "v": 0}, signed=["x", "v"])
     speeds = np.sqrt(np.roots([1, 0.1**2 - 2, 1 - 0.3**2]))
     phases = -np.angle(speeds**2 - 1 - 0.1j * speeds) % (2 * math.pi)
     exact = np.sort([(phases + 2 * math.pi * k) / speeds for k in range(3)], axis=None)[:5]
-    (search,) = analyse(own).stability_changes
+    (search,) = analyse(model).stability_changes
     assert [change["value"] for change in search["changes"]] == pytest.approx(exact, rel=1e-7)
 
 
 def latent(infection, share, **values):
     flows = ["S -> E : f", f"E -> I : {share}*lag(f, tau)", "E -> : mu*E", "I -> R : g*I"]
     values, start = {"b": 0.6, "g": 0.2, "mu": 0.02, "tau": 5} | values, {"S": 0.99, "E": 0, "I": 0.01, "R": 0}
-    return model(flows, values, start, let={"f": infection}, infected=["E", "I"], history={"I": 0})
+    return build(flows, values, start, let={"f": infection}, infected=["E", "I"], history={"I": 0})
 
 
 def test_r0_counts_only_the_share_that_arrives_where_the_decay_is_zero():
-    own = latent("b*S*I", "p", p=0.8, mu=0)
-    assert analyse(own).r0 == pytest.approx(2.4) and solve(own, (0, 1))["Rt"][0] == pytest.approx(2.4 * 0.99)
+    model = latent("b*S*I", "p", p=0.8, mu=0)
+    assert analyse(model).r0 == pytest.approx(2.4) and solve(model, (0, 1))["Rt"][0] == pytest.approx(2.4 * 0.99)
 
 
 @pytest.mark.parametrize(("share", "tau"), [(0.8, 0), (1, 5)])
@@ -294,19 +290,19 @@ def test_r0_is_continuous_at_a_latent_period_of_zero(infection):
 
 def test_an_infectious_period_of_zero_does_not_give_an_r0_of_one():
     flows, start = ["S -> I : b*S*I", "I -> R : lag(b*S*I, T)"], {"S": 0.99, "I": 0.01, "R": 0}
-    assert not analyse(model(flows, {"b": 0.6, "T": 0}, start, infected=["I"])).r0
+    assert not analyse(build(flows, {"b": 0.6, "T": 0}, start, infected=["I"])).r0
 
 
 @pytest.mark.parametrize(("length", "before"), [(0, 0), (2, 0), (2, 1)])
 def test_r0_under_a_fixed_protection_says_if_the_start_cannot_reach_its_state(length, before):
     flows = ["S -> I : 0.9*S*I", "S -> V : 0.3*S", "I -> S : 0.2*I", "V -> S : 0.3*S(t - w)"]
-    own = model(flows, {"w": length}, {"S": 0.9, "I": 0.1, "V": 0}, infected=["I"], history={"S": before})
-    result = analyse(own)
+    model = build(flows, {"w": length}, {"S": 0.9, "I": 0.1, "V": 0}, infected=["I"], history={"S": before})
+    result = analyse(model)
     assert result.r0 == pytest.approx(4.5 / (1 + 0.3 * length))
     assert ("cannot converge to" in " ".join(result.as_dict()["r0_notes"])) == bool(before)
 
 
 def test_a_theorem_for_all_parameters_leaves_out_orders_above_one():
-    result = analyse(model(*SIR, caputo="a", infected=["I"]), for_all=True)
+    result = analyse(build(*SIR, caputo="a", infected=["I"]), for_all=True)
     assert "the order $a$ is above 0 and at most 1" in " ".join(result.latex().split())
     assert "It is assumed that the order a is above 0 and at most 1." in result.global_stability["notes"]

@@ -9,18 +9,13 @@ from nsfd_core import Model, analyse, audit, solve
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.stepmap import StepMap
 
-NEURON = Model(
-    equations={"v": "v - v^3/3 - w + c", "w": "0.08*(v + 0.7 - 0.8*w)"},
-    initial={"v": -1, "w": 1},
-    parameters={"c": 0.5},
-    signed=["v", "w"],
-)
-LORENZ = Model(
-    equations={"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8*z/3"},
-    initial={"x": 1, "y": 1, "z": 1},
-    parameters={"r": 10},
-    signed=["x", "y", "z"],
-)
+
+def signed_model(parameters, initial, **equations):
+    return Model(equations=equations, initial=initial, parameters=parameters, signed=list(equations))
+
+
+NEURON = signed_model({"c": 0.5}, {"v": -1, "w": 1}, v="v - v^3/3 - w + c", w="0.08*(v + 0.7 - 0.8*w)")
+LORENZ = signed_model({"r": 10}, {"x": 1, "y": 1, "z": 1}, x="10*(y - x)", y="x*(r - z) - y", z="x*y - 8*z/3")
 both_ways = pytest.mark.parametrize("exact", [True, False], ids=["algebra", "search"])
 
 
@@ -53,25 +48,20 @@ def test_only_a_signed_state_may_be_negative(exact):
 
 
 def test_a_total_of_zero_does_not_empty_signed_states():
-    model = Model(equations={"u": "u - v", "v": "v - u"}, initial={"u": 1, "v": -1}, signed=["u", "v"])
-    (point,) = equilibria(model).points
+    (point,) = equilibria(signed_model({}, {"u": 1, "v": -1}, u="u - v", v="v - u")).points
     assert point.stability.stable is False and point.stability.eigenvalues == pytest.approx([2])
 
 
 def test_bifurcations_of_signed_states():
     ends = [0.7 / 0.8 + 0.25 * v + v**3 / 3 for v in (-math.sqrt(0.936), math.sqrt(0.936))]
     assert bifurcations(NEURON, c=(-1, 2, 20)) == [("hopf", pytest.approx(c)) for c in ends]
-    assert (
-        bifurcations(LORENZ, r=(0.3, 30, 20))
-        == [("pitchfork", pytest.approx(1))] + [("hopf", pytest.approx(470 / 19))] * 2
-    )
+    pitchfork, hopf = ("pitchfork", pytest.approx(1)), ("hopf", pytest.approx(470 / 19))
+    assert bifurcations(LORENZ, r=(0.3, 30, 20)) == [pitchfork, hopf, hopf]
 
 
 def test_r0_with_a_signed_state():
-    sides = {"S": "1 - S - b*exp(v)*S*I", "I": "b*exp(v)*S*I - 2*I", "v": "I - a - v"}
-    model = Model(
-        equations=sides, initial={"S": 1, "I": 1, "v": 0}, parameters={"a": 0.5, "b": 8}, infected=["I"], signed=["v"]
-    )
+    rhs, initial = {"S": "1 - S - b*exp(v)*S*I", "I": "b*exp(v)*S*I - 2*I", "v": "I - a - v"}, {"S": 1, "I": 1, "v": 0}
+    model = Model(equations=rhs, initial=initial, parameters={"a": 0.5, "b": 8}, infected=["I"], signed=["v"])
     report = analyse(model, sensitivity=True).as_dict()
     assert report["r0"] == pytest.approx(4 * math.exp(-0.5)) and report["r0_formula"]
     assert report["r0_sensitivity"] == pytest.approx({"a": -0.5, "b": 1})
@@ -94,19 +84,13 @@ def test_stability_is_audited_at_a_negative_equilibrium():
     assert result.checks["stability"].witness.state["v"] == pytest.approx(-3, rel=1e-5)
 
 
-def ages(contacts):
-    return Model(
-        ["S[age] -> I[age] : q*S[age]*sum(C[age, b]*I[b]/N for b in age)", "I[age] -> R[age] : I[age]/5"],
-        strata={"age": len(contacts)},
-        parameters={"q": 0.1, "N": 100, "C[age, age]": contacts.tolist()},
-        initial={"S[age]": "N - 1", "I[age]": 1, "R[age]": 0},
-        infected=["I"],
-    )
-
-
 def test_many_ages_are_reported_briefly():
     contacts = np.random.default_rng(0).random((45, 45))
-    result = analyse(ages(contacts), sensitivity=True)
+    flows = ["S[age] -> I[age] : q*S[age]*sum(C[age, b]*I[b]/N for b in age)", "I[age] -> R[age] : I[age]/5"]
+    parameters = {"q": 0.1, "N": 100, "C[age, age]": contacts.tolist()}
+    initial = {"S[age]": "N - 1", "I[age]": 1, "R[age]": 0}
+    model = Model(flows, strata={"age": 45}, parameters=parameters, initial=initial, infected=["I"])
+    result = analyse(model, sensitivity=True)
     assert result.r0 == pytest.approx(0.5 * max(abs(np.linalg.eigvals(contacts))))
     assert sum(result.r0_sensitivity.values()) == pytest.approx(2)
     _, summary, details = str(result).split("\n\n", 2)
@@ -115,10 +99,8 @@ def test_many_ages_are_reported_briefly():
 
 
 def test_a_leak_in_one_of_many_totals_is_found(tmp_path):
-    model = Model(
-        equations={x + str(k): f"{sign}A{k}" for k in range(9) for x, sign in ("A-", "B+")},
-        initial={x + str(k): 1 for k in range(9) for x in "AB"},
-    )
+    equations = {x + str(k): f"{sign}A{k}" for k in range(9) for x, sign in ("A-", "B+")}
+    model = Model(equations=equations, initial=dict.fromkeys(equations, 1))
     lines = [f'A{k} = "A{k}/(1 + h)"\nB{k} = "B{k} + h*A{k}{"_next" * (k != 7)}"\n' for k in range(9)]
     (tmp_path / "leak.toml").write_text("[updates]\n" + "".join(lines))
     assert audit(model, tmp_path / "leak.toml").checks["conservation"].details["total"] == "A7 + B7"

@@ -25,107 +25,73 @@ def epidemic(rules, infected="I", start=None, **more):
     return Model(**given, initial=initial, parameters=VALUES, infected=infected.split(), **more)
 
 
-# Each with its R0 from the textbooks, as a function of the parameters.
+BIRTHS = ["-> S : s", "S -> : m*S"]
+AT_BIRTH = ["-> S : (1 - p)*s", "-> R : p*s", "S -> : m*S", "I -> : m*I", "R -> : m*R"]
+STRAINS = ["S -> A : b*S*A", "S -> B : p*S*B", "A -> : g*A", "B -> : c*B"]
+TWO_GROUPS = ["S -> A : S*(b*A + p*B)", "T -> B : T*(m*A + c*B)", "A -> S : g*A", "B -> T : s*B"]
+COUNTED = {"S": "-b*S*I", "I": "b*S*I - g*I", "C": "b*S*I"}
+SIS = {"I": "b*(c - I)*I - g*I"}
+
+# Each model with its R0 from the textbooks, as a Python expression in the parameters.
 KNOWN = {
-    "closed": (epidemic(SIR, start={"S": 5, "I": 1, "R": 4}), lambda b, g, **_: 10 * b / g),
-    "counted cases": (
-        epidemic({"S": "-b*S*I", "I": "b*S*I - g*I", "C": "b*S*I"}, start={"S": 9, "I": 1, "C": 1}),
-        lambda b, g, **_: 10 * b / g,
-    ),
-    "counted deaths": (
-        epidemic([*SIR, "-> S : s", "S -> R : m*S"]),
-        lambda b, g, s, m, **_: b * s / m / g,
-    ),
-    "vaccinated at birth": (
-        epidemic([*SIR, "-> S : (1 - p)*s", "-> R : p*s", "S -> : m*S", "I -> : m*I", "R -> : m*R"]),
-        lambda b, g, s, m, p, **_: b * (1 - p) * s / m / (g + m),
-    ),
-    "waning vaccine, closed": (
-        epidemic([*SIR, "R -> S : m*R", "S -> V : p*S", "V -> S : c*V"]),
-        lambda b, g, p, c, **_: 10 * c / (c + p) * b / g,
-    ),
-    "leaky vaccine, closed": (
-        epidemic([*SIR, "V -> I : p*b*V*I"], start={"S": 6, "V": 3, "I": 3}),
-        lambda b, g, p, **_: b * (8 + 4 * p) / g,
-    ),
-    "logistic hosts": (
-        epidemic({"S": "p*S*(1 - (S + I)/c) - b*S*I", "I": "b*S*I - g*I"}),
-        lambda b, g, c, **_: b * c / g,
-    ),
-    "virus": (
-        epidemic(VIRUS, "I V", {"T": 1}),
-        lambda b, g, s, m, p, c: b * s / m * p / (g * (c + b * s / m)),
-    ),
+    "closed": (epidemic(SIR, start={"S": 5, "I": 1, "R": 4}), "10*b/g"),
+    "counted cases": (epidemic(COUNTED, start={"S": 9, "I": 1, "C": 1}), "10*b/g"),
+    "counted deaths": (epidemic([*SIR, "-> S : s", "S -> R : m*S"]), "b*s/m/g"),
+    "vaccinated at birth": (epidemic([*SIR, *AT_BIRTH]), "b*(1 - p)*s/m/(g + m)"),
+    "waning vaccine, closed": (epidemic([*SIR, "R -> S : m*R", "S -> V : p*S", "V -> S : c*V"]), "10*c/(c + p)*b/g"),
+    "leaky vaccine, closed": (epidemic([*SIR, "V -> I : p*b*V*I"], start={"S": 6, "V": 3, "I": 3}), "b*(8 + 4*p)/g"),
+    "logistic hosts": (epidemic({"S": "p*S*(1 - (S + I)/c) - b*S*I", "I": "b*S*I - g*I"}), "b*c/g"),
+    "virus": (epidemic(VIRUS, "I V", {"T": 1}), "b*s/m*p/(g*(c + b*s/m))"),
     "virus, release counted as infection": (
         epidemic(VIRUS, "I V", {"T": 1}, new_infections=["b*T*V", "p*I"]),
-        lambda b, g, s, m, p, c: math.sqrt(b * s / m * p / (g * (c + b * s / m))),
+        "sqrt(b*s/m*p/(g*(c + b*s/m)))",
     ),
-    "two strains": (
-        epidemic(
-            ["-> S : s", "S -> : m*S", "S -> A : b*S*A", "S -> B : p*S*B", "A -> : g*A", "B -> : c*B"], "A B", {"S": 1}
-        ),
-        lambda b, g, s, m, p, c: s / m * max(b / g, p / c),
-    ),
+    "two strains": (epidemic([*BIRTHS, *STRAINS], "A B", {"S": 1}), "s/m*max(b/g, p/c)"),
     "fast and slow progress": (
         epidemic({"S": "s - m*S - b*S*I", "E": "(1 - p)*b*S*I - (c + m)*E", "I": "p*b*S*I + c*E - g*I"}, "E I"),
-        lambda b, g, s, m, p, c: b * s / m / g * (p + (1 - p) * c / (c + m)),
+        "b*s/m/g*(p + (1 - p)*c/(c + m))",
     ),
     "not rational": (
         epidemic(["S -> I : b*exp(-m*c)*S*(1 - exp(-p*I))", "I -> S : min(g*I, s)"]),
-        lambda b, g, m, p, c, **_: 10 * b * p * math.exp(-m * c) / g,
+        "10*b*p*exp(-m*c)/g",
     ),
-    "one equation": (
-        epidemic({"I": "b*(c - I)*I - g*I"}, start={"I": 1}, new_infections=["b*(c - I)*I"]),
-        lambda b, g, c, **_: b * c / g,
-    ),
-    "susceptibles without a state": (
-        epidemic({"I": "b*(c - I)*I - g*I"}, start={"I": 1}),
-        lambda b, g, c, **_: b * c / g,
-    ),
-    "the same multiplied out": (
-        epidemic({"I": "b*I - b*I^2/c - g*I"}, start={"I": 1}),
-        lambda b, g, **_: b / g,
-    ),
+    "one equation": (epidemic(SIS, start={"I": 1}, new_infections=["b*(c - I)*I"]), "b*c/g"),
+    "susceptibles without a state": (epidemic(SIS, start={"I": 1}), "b*c/g"),
+    "the same multiplied out": (epidemic({"I": "b*I - b*I^2/c - g*I"}, start={"I": 1}), "b/g"),
     "the same with latent and recovered people": (
         epidemic({"E": "b*(c - E - I - R)*I - p*E", "I": "p*E - g*I", "R": "g*I"}, "E I", {"I": 1, "R": 2}),
-        lambda b, g, c, **_: b * c / g,
+        "b*c/g",
     ),
-    "Ross": (
-        epidemic({"A": "b*B*(1 - A) - g*A", "B": "p*A*(1 - B) - c*B"}, "A B", {"A": 0.1}),
-        lambda b, g, p, c, **_: math.sqrt(b * p / (g * c)),
-    ),
+    "Ross": (epidemic({"A": "b*B*(1 - A) - g*A", "B": "p*A*(1 - B) - c*B"}, "A B", {"A": 0.1}), "sqrt(b*p/(g*c))"),
     "Ross, with susceptible hosts written out": (
         epidemic(["S -> A : b*S*B", "A -> S : g*A", "-> B : p*A*(s - B)", "B -> : c*B"], "A B", {"S": 3}),
-        lambda b, g, p, c, s, **_: math.sqrt(3 * b * p * s / (g * c)),
+        "sqrt(3*b*p*s/(g*c))",
     ),
     "a pathogen's own growth is no infection": (
         epidemic(["S -> I : b*S*B", "I -> S : g*I", "-> B : p*I + m*B*(1 - B)", "B -> : c*B"], "I B", {"S": 3}),
-        lambda b, g, p, c, m, **_: 3 * b * p / (g * (c - m)),
+        "3*b*p/(g*(c - m))",
     ),
-    "vaccination for life, closed": (epidemic([*SIR, "S -> V : m*S"]), lambda b, g, **_: 10 * b / g),
-    "so many doses a day": (epidemic([*SIR, "S -> V : m"]), lambda b, g, **_: 10 * b / g),
-    "deaths without births": (epidemic([*SIR, "S -> : m*S"]), lambda b, g, **_: 10 * b / g),
+    "vaccination for life, closed": (epidemic([*SIR, "S -> V : m*S"]), "10*b/g"),
+    "so many doses a day": (epidemic([*SIR, "S -> V : m"]), "10*b/g"),
+    "deaths without births": (epidemic([*SIR, "S -> : m*S"]), "10*b/g"),
     "two groups": (
-        epidemic(
-            ["S -> A : S*(b*A + p*B)", "T -> B : T*(m*A + c*B)", "A -> S : g*A", "B -> T : s*B"],
-            "A B",
-            {"S": 2, "T": 2, "B": 1},
-        ),
-        lambda b, g, s, m, p, c: max(np.linalg.eigvals([[2 * b / g, 2 * p / s], [3 * m / g, 3 * c / s]])),
+        epidemic(TWO_GROUPS, "A B", {"S": 2, "T": 2, "B": 1}),
+        "max(eigvals([[2*b/g, 2*p/s], [3*m/g, 3*c/s]]))",
     ),
 }
 
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_number_and_formula(name):
-    model, exact = KNOWN[name]
+    model, textbook = KNOWN[name]
     formula = SympyFormulas(model, next_generation(model)).r0
     other = {name: value * (1.1 + 0.07 * k) for k, (name, value) in enumerate(VALUES.items())}
     for values in (VALUES, other):
         changed = model.replace(values)
+        exact = eval(textbook, {"sqrt": math.sqrt, "exp": math.exp, "eigvals": np.linalg.eigvals} | values)
         point = dict(zip(map(symbol, model.states), next_generation(changed).point, strict=True))
-        assert r0(changed) == pytest.approx(exact(**values), rel=1e-12)
-        assert evaluate([formula], changed.bindings | point)[0] == pytest.approx(exact(**values), rel=1e-12)
+        assert r0(changed) == pytest.approx(exact, rel=1e-12)
+        assert evaluate([formula], changed.bindings | point)[0] == pytest.approx(exact, rel=1e-12)
 
 
 def test_published_values(examples):
@@ -213,20 +179,20 @@ def test_recovered_people_who_can_be_infected_again_are_said_to_keep_their_start
     assert not any("initial value 0" in note for note in next_generation(epidemic(flows)).notes)
 
 
-def test_a_reason_for_no_r0_names_the_steady_model():
+def test_a_reason_for_no_r0_names_the_simplified_model():
     with pytest.raises(NoR0, match="held as they are at t = 0"):
         next_generation(epidemic(["S -> I : b*sin(t)^2*S*I", "I -> S : g*I"]))
 
 
 @pytest.mark.parametrize("recovery", ["R", "S"])
 def test_a_control_that_is_a_state_lessens_the_new_infections(recovery):
-    sides = {"S": "s - m*S - b*(1 - C)*S*I", "I": "b*(1 - C)*S*I - (g + m)*I", "R": "-m*R", "C": "0.25 - C"}
-    sides[recovery] += " + g*I"
-    assert r0(epidemic(sides)) == pytest.approx(0.3 * 0.75 * 40 / 0.25)
+    rhs = {"S": "s - m*S - b*(1 - C)*S*I", "I": "b*(1 - C)*S*I - (g + m)*I", "R": "-m*R", "C": "0.25 - C"}
+    rhs[recovery] += " + g*I"
+    assert r0(epidemic(rhs)) == pytest.approx(0.3 * 0.75 * 40 / 0.25)
 
 
 def test_release_that_is_part_of_a_reaction_is_named():
-    found = next_generation(epidemic(["-> S : s", "S -> : m*S", "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
+    found = next_generation(epidemic([*BIRTHS, "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
     assert any("Counted as transitions (in V)" in note and "I -> 6 V" in note for note in found.notes)
 
 

@@ -6,6 +6,9 @@ from hypothesis import strategies as st
 from nsfd_core import Model, analyse
 
 SIR = ["S -> I : b*S*I", "I -> R : g*I"]
+WANING = [*SIR, "S -> R : v*S", "R -> S : w*R"]
+CROWDED = ["-> S : r*S", "S -> : c*S^3", "S -> I : S*I", "I -> : (1 + z)*I"]
+CAPPED = ["S -> I : min(b, c)*S*I", "I -> S : g*I"]
 
 
 def epidemic(flows, start, infected="I", **parameters):
@@ -30,20 +33,9 @@ def test_ross(models):
     [
         (epidemic(SIR, {"S": "N - 1", "I": 1, "R": 0}, b=1, g=2, N=9), {"b": 1, "g": -1, "N": 1}),
         (epidemic([*SIR, "S -> R : v*S"], {"S": 8, "I": 1, "R": 0}, b=1, g=2, v=1), {"b": 1, "g": -1, "v": 0}),
-        (
-            epidemic([*SIR, "S -> R : v*S", "R -> S : w*R"], {"S": 8, "I": 1, "R": 0}, b=1, g=2, v=1, w=3),
-            {"b": 1, "g": -1, "v": -0.25, "w": 0.25},
-        ),
-        (
-            epidemic(
-                ["-> S : r*S", "S -> : c*S^3", "S -> I : S*I", "I -> : (1 + z)*I"], {"S": 1, "I": 1}, r=2, c=3, z=0
-            ),
-            {"r": 0.5, "c": -0.5, "z": 0},
-        ),
-        (
-            epidemic(["S -> I : min(b, c)*S*I", "I -> S : g*I"], {"S": 1, "I": 1}, b=2, c=2, g=1),
-            {"b": None, "c": None, "g": -1},
-        ),
+        (epidemic(WANING, {"S": 8, "I": 1, "R": 0}, b=1, g=2, v=1, w=3), {"b": 1, "g": -1, "v": -0.25, "w": 0.25}),
+        (epidemic(CROWDED, {"S": 1, "I": 1}, r=2, c=3, z=0), {"r": 0.5, "c": -0.5, "z": 0}),
+        (epidemic(CAPPED, {"S": 1, "I": 1}, b=2, c=2, g=1), {"b": None, "c": None, "g": -1}),
     ],
     ids=["through the start", "at the start", "through a total", "through a searched state", "at a corner"],
 )
@@ -74,7 +66,6 @@ def test_contact_matrices_against_differences(size, seed):
     flows += [text for i in groups for text in (f"-> S{i} : L{i}", f"S{i} -> : S{i}", f"I{i} -> : g{i}*I{i}")]
     start, infected = {f"{x}{i}": 1 for x in "SI" for i in groups}, " ".join(f"I{i}" for i in groups)
     model = epidemic(flows, start, infected, **dict(zip(names, values, strict=True)))
-    right = [
-        (r0(values * (1 + step)) - r0(values * (1 - step))) / 2e-5 / r0(values) for step in 1e-5 * np.eye(len(names))
-    ]
+    steps = 1e-5 * np.eye(len(names))
+    right = [(r0(values * (1 + step)) - r0(values * (1 - step))) / 2e-5 / r0(values) for step in steps]
     assert list(analyse(model).r0_sensitivity.values()) == pytest.approx(right, abs=1e-7)

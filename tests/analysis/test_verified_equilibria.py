@@ -1,4 +1,4 @@
-"""The one search for equilibria, and what rests on it, on models that mislead a plain Newton's method."""
+"""The one search for equilibria, and what relies on it, on models that mislead a plain Newton's method."""
 
 import runpy
 from pathlib import Path
@@ -41,7 +41,7 @@ def test_the_search_finds_what_a_fine_scan_finds(seed):
 
 
 @pytest.mark.parametrize(
-    ("side", "point", "root"),
+    ("rhs", "point", "root"),
     [
         ("2 - x^2", 2**0.5, 2**0.5),
         ("2 - x^2", 1.414, 2**0.5),
@@ -51,8 +51,8 @@ def test_the_search_finds_what_a_fine_scan_finds(seed):
         ("1e30*x - 1e30 - x*exp(-x)*(1e30*x - 1e30)^2 - 1e-40*x", 1, 1),
     ],
 )
-def test_a_point_counts_only_if_a_root_is_there(side, point, root):
-    model = Model(equations={"x": side}, initial={"x": 1})
+def test_a_point_counts_only_if_a_root_is_there(rhs, point, root):
+    model = Model(equations={"x": rhs}, initial={"x": 1})
     found = Search.of(model.system, []).root_near(np.array([float(point)]), model.values)
     assert found is None if root is None else found == pytest.approx([root], rel=1e-12)
 
@@ -97,9 +97,8 @@ def test_pesn_keeps_the_focus_stable():
 
 
 def test_a_path_that_runs_off_does_not_freeze_pesn():
-    assert solve(MODELS / "van_der_pol.toml", (0, 10), "pesn2", h=0.01).y[:, -1] == pytest.approx(
-        [-1.428154, 0.834783], abs=2e-3
-    )
+    run = solve(MODELS / "van_der_pol.toml", (0, 10), "pesn2", h=0.01)
+    assert run.y[:, -1] == pytest.approx([-1.428154, 0.834783], abs=2e-3)
     assert solve(MODELS / "mild.toml", (0, 10), "pesn2", h=1e-3)["X1"][-1] == pytest.approx(1.4e-5, rel=0.02)
 
 
@@ -131,7 +130,7 @@ def test_an_implicit_step_leaves_an_empty_state_empty():
     assert run["y"][-1] == pytest.approx(10.6171, abs=1e-4) and not run["z"].any()
 
 
-def test_an_epidemic_without_births_rests_wherever_no_one_is_infected():
+def test_an_epidemic_without_births_is_at_equilibrium_wherever_no_one_is_infected():
     report = analyse(MODELS / "ten_ages.toml").as_dict()
     (point,) = report["equilibria"]
     assert report["equilibria_complete"] and point["dimension"] == 10 and point["disease_free"]

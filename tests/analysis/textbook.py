@@ -3,10 +3,8 @@
 from nsfd_core import Model
 
 
-def equations(signed=None, parameters=None, infected=None, **sides):
-    return Model(
-        equations=sides, initial=dict.fromkeys(sides, 1), signed=signed, parameters=parameters, infected=infected
-    )
+def equations(signed=None, parameters=None, infected=None, **rhs):
+    return Model(equations=rhs, initial=dict.fromkeys(rhs, 1), signed=signed, parameters=parameters, infected=infected)
 
 
 def deaths(states):
@@ -27,9 +25,9 @@ def seir(births="Lambda", incidence="beta*S*I", **more):
 
 
 def virus():
-    sides = {"T": "lam - d*T - beta*T*V", "I": "beta*T*V - a*I", "V": "k*I - u*V"}
+    rhs = {"T": "lam - d*T - beta*T*V", "I": "beta*T*V - a*I", "V": "k*I - u*V"}
     parameters = {"lam": 10, "d": 0.1, "beta": 0.01, "a": 1, "k": 45, "u": 5}
-    return equations(parameters=parameters, infected=["I", "V"], **sides)
+    return equations(parameters=parameters, infected=["I", "V"], **rhs)
 
 
 def ages(count):
@@ -44,7 +42,7 @@ def ages(count):
     return Model(flows, strata={"a": count}, parameters=parameters, initial=start, infected=["I"])
 
 
-# The right-hand sides of each.
+# The right-hand sides of models with a globally stable equilibrium.
 STABLE = {
     "SEIR": {"S": "1 - .08*S*I - .1*S", "E": ".08*S*I - .4*E", "I": ".3*E - .3*I"},
     "SEIR, R0 < 1": {"S": "1 - .02*S*I - .1*S", "E": ".02*S*I - .4*E", "I": ".3*E - .3*I"},

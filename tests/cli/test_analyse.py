@@ -15,6 +15,7 @@ from nsfd_core.expr.parser import parse
 from nsfd_core.model.files import catalog_names
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+VACCINATION = Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"
 SHIPPED = [*catalog_names(), *sorted(p for p in EXAMPLES.glob("*.toml") if "[initial]" in p.read_text("utf-8"))]
 
 
@@ -62,7 +63,7 @@ def test_seair(report):
     assert report(EXAMPLES / "seair.toml", "--set", "beta=0.0001")["equilibria"][0]["stable"] is True
 
 
-def test_totals_and_laws(report):
+def test_conserved_totals_and_limits(report):
     totals = report(EXAMPLES / "enzyme.toml")["conserved"]
     assert {entry["total"]: entry["value"] for entry in totals} == {"E + C": 100, "S + C + P": 301}
     assert [law["limit"] for law in report(EXAMPLES / "vector_host.toml")["laws"]] == pytest.approx([1e7, 1e8])
@@ -79,10 +80,11 @@ def test_a_seasonal_model_claims_no_stability(report, text):
     assert "This is the R0 of the simplified model" in text("rsv")
 
 
-def test_caveats_are_spoken(text):
+def test_caveats_are_printed(text):
     closed, covid = text(EXAMPLES / "school.toml"), text("covid-sir")
-    assert "continuum of dimension 1" in closed and "the one with the initial totals" in closed
+    assert "continuum of dimension 1" in closed and "depends on the initial totals" in closed
     assert "no disease-free state" in covid and '"S -> I : k" does not stop when S is empty' in covid
+    assert "the number is R0^2 = 39.0163." in text(EXAMPLES / "vector_host.toml") and "R0^2" not in closed
     assert "linearisation does not decide" in text(EXAMPLES / "robertson.toml")
 
 
@@ -118,9 +120,9 @@ def test_an_analysis_can_be_pickled():
 
 
 def test_vaccination_for_life(report, text):
-    path = Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"
-    assert (report(path)["r0"], report(path)["r0_long_run"]) == (pytest.approx(3), 0)
-    assert "taken at the initial state" in text(path) and "the reproduction number is 0" in text(path)
+    found, words = report(VACCINATION), text(VACCINATION)
+    assert (found["r0"], found["r0_long_run"]) == (pytest.approx(3), 0)
+    assert "taken at the initial state" in words and "the reproduction number is 0" in words
 
 
 @pytest.mark.parametrize(
@@ -142,7 +144,7 @@ def test_the_report_opens_with_its_answers():
     assert summary(EXAMPLES / "seair.toml") == (
         "Summary R0 = 3.42657, which is above 1: near the disease-free state, an infection grows. "
         "Equilibria: exactly 2 (non-negative). No. 1 (disease-free) is unstable. No. 2 (endemic) is locally stable. "
-        "Conserved totals: none. "
+        "Totals: none is conserved. "
         "Positivity: no flow can make a state negative, provided that no flow has a negative rate."
     )
 
@@ -152,10 +154,13 @@ def test_the_report_opens_with_its_answers():
     [
         ("school", {"parameters": {"beta": 0.1}}, "below 1: near the disease-free state, an infection dies out"),
         ("school", {"parameters": {"beta": 0.5, "gamma": 0.5}}, "R0 = 1, which is at or very near the threshold"),
-        ("school", {}, "exactly 1 continuum (non-negative, with the conserved totals at their initial values)"),
-        ("school", {}, "Conserved totals: S + I + R = 763."),
+        ("school", {}, "infinitely many (non-negative, with the conserved totals at their initial values)"),
+        ("school", {}, "Totals: S + I + R = 763 is conserved."),
+        ("seir", {"initial": {"S": 1}}, "Totals: S + E + I + R tends to 1000."),
         ("lockdown", {}, "the simplified model, which is the model without its events. R0: not computed"),
-        ("lockdown", {}, "= 1000000, between events."),
+        ("lockdown", {}, "= 1000000 is conserved, between events."),
+        ("reinfection", {"parameters": {"beta": 8}}, "So an infection can persist although R0 is below 1."),
+        ("reinfection", {}, "Totals: S + E + I + T stays at 25000, because it starts at that value."),
         ("incubation", {}, "With delays, R0 alone may not decide"),
         ("doses", {}, "Positivity: not guaranteed, as a flow continues when its source is empty (S)."),
         ("neuron", {}, "Positivity: does not apply"),
@@ -173,12 +178,26 @@ def test_the_summary_keeps_the_caveats_of_the_details(source, options, words):
     assert words in summary(EXAMPLES / f"{source}.toml", **options)
 
 
-@pytest.mark.parametrize("source", ["rsv", Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"])
+@pytest.mark.parametrize("source", ["rsv", VACCINATION])
 def test_the_summary_draws_no_conclusion_from_an_r0_that_is_no_threshold(source):
     assert "which is above 1. It may not decide whether an infection dies out" in summary(source)
+
+
+@pytest.mark.parametrize(
+    ("flow", "words"),
+    [
+        ("S -> I : S*max(I/2, 2*I)", "R0 = 0.5, which is below 1. It may not decide"),
+        ("S -> I : (2 if I > 0 else 0.5)*S*I", "R0 = 0.5, which is below 1. It may not decide"),
+        ("S -> I : S*min(I/2, 3)", "an infection dies out. Equilibria"),
+        ("S -> V : t*S", "with the simplified model's conserved totals at their initial values"),
+    ],
+)
+def test_the_summary_allows_for_rates_that_switch_or_start_at_zero(flow, words):
+    flows = ["-> S : 1", "S -> : S", "I -> : I", flow]
+    assert words in summary(Model(flows, initial={"S": 1, "I": 1, "V": 0}, infected=["I"]))
 
 
 def test_the_summary_of_a_stratified_model_is_short():
     flows = ["S[a] -> I[a] : S[a]*sum(I)/100", "I[a] -> R[a] : I[a]"]
     model = Model(flows=flows, strata={"a": 60}, initial={"S[a]": 10, "I[a]": 1, "R[a]": 0}, infected=["I"])
-    assert "R0 = 6.6," in summary(model) and "Conserved totals: 60; see Totals." in summary(model)
+    assert "R0 = 6.6," in summary(model) and "Totals: 60 are constant" in summary(model)

@@ -23,6 +23,7 @@ from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
+from nsfd_core.tables.writing import csv_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,7 +118,9 @@ class Comparison:
             >>> result.csv().split(",")[:4]
             ['method', 'h', 'status', 'error']
         """
-        return tables.as_csv(self.as_dict()["rows"])
+        records = self.as_dict()["rows"]
+        rows = ([printable(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in records)
+        return csv_text([records[0].keys(), *rows])
 
     def latex(self) -> str:
         """Write the table as LaTeX, without the timings.

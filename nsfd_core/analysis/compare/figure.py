@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ _LEGEND_WIDTH = 46  # the characters of legend that fit below one panel
 _MOST_POINTS, _MOST_MARKED = 4000, 60
 _MARKERS, _DASHES = "os^Dv<>", ("-", "--", "-.", ":")
 
-Curves = Mapping[str, tuple[Array, Array]]  # times, and states × times
+Curves = Mapping[str, tuple[Array, Array]]  # for each scheme: times, and states × times
+Styles = dict[str, dict[str, Any]]  # for each scheme, matplotlib's properties of its line
 
 
 def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[ComparisonRow], phase: Sequence[int] | None) -> Figure:
@@ -39,7 +40,7 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[ComparisonRow],
         times = np.linspace(*first.span, _MOST_POINTS)
         exact = first.reference(times).y
         runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
-    styles: dict[str, dict[str, Any]] = {
+    styles: Styles = {
         name: {"color": colour, "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
                "linestyle": _DASHES[k % len(_DASHES)], "markerfacecolor": "none", "linewidth": 1.3}
         for k, (name, colour) in enumerate(_colours(list(trials)).items())
@@ -54,14 +55,15 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[ComparisonRow],
 
     errors = next(panels)
     length = float(space.right - space.left) if space and worst.cells else None
-    _against_step(errors, rows, styles, lambda row: row.error if row.resolved and row.status == "ok" else None, length)
-    if not any(row.resolved and row.status == "ok" for row in rows):  # a logarithmic axis needs a range
+    measured = {row: row.error if row.resolved and row.status == "ok" else None for row in rows}
+    _against_step(errors, measured, styles, length)
+    if not any(measured.values()):  # a logarithmic axis needs a range
         errors.set_ylim(1e-16, 1)
         errors.text(0.5, 0.5, "no error could be measured", ha="center", transform=errors.transAxes)
     errors.set(ylabel="error, as a share of the peak", yscale="log")
     if with_radii:
         radii = next(panels)
-        _against_step(radii, rows, styles, lambda row: row.radius)
+        _against_step(radii, {row: row.radius for row in rows}, styles, None)
         radii.axhline(1, color=COLOURS["guide"], linewidth=0.8)
         radii.set(ylabel="spectral radius")
         if radii.get_ylim()[1] > 10:
@@ -108,22 +110,16 @@ def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
     return t[::stride], y[:, ::stride]
 
 
-def _against_step(
-    axes: Axes,
-    rows: Sequence[ComparisonRow],
-    styles: Mapping[str, Any],
-    value: Callable[[ComparisonRow], Any],
-    length: float | None = None,
-) -> None:
-    """Plot each row's `value` against h, or against dx if the `length` of the domain is given."""
+def _against_step(axes: Axes, values: Mapping[ComparisonRow, Any], styles: Styles, length: float | None) -> None:
+    """Plot each row's value against h, or against dx if the `length` of the domain is given."""
 
     def size(row: ComparisonRow) -> float:
         return length / row.cells if length and row.cells else row.h
 
-    sizes = sorted(set(map(size, rows)))
+    sizes = sorted(set(map(size, values)))
     for name, style in styles.items():
-        series = sorted((row for row in rows if row.method == name), key=size)
-        axes.plot(list(map(size, series)), np.array(list(map(value, series)), dtype=float), **style)
+        series = sorted((row for row in values if row.method == name), key=size)
+        axes.plot(list(map(size, series)), np.array([values[row] for row in series], dtype=float), **style)
     axes.set(xscale="log", xlabel=r"cell width $\Delta x$" if length else "step $h$")
     axes.set(xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
     ticks = sizes[:: 1 + len(sizes) // 7]
@@ -131,9 +127,7 @@ def _against_step(
     axes.minorticks_off()
 
 
-def _solutions(
-    axes: Axes, reference: tuple[Array, Array], runs: Curves, styles: Mapping[str, Any], x: int | None, y: int
-) -> None:
+def _solutions(axes: Axes, reference: tuple[Array, Array], runs: Curves, styles: Styles, x: int | None, y: int) -> None:
     """Plot state `y` against state `x`, or time. The limits stay near the reference, even if a run blows up."""
 
     def points(t: Array, states: Array) -> Array:
@@ -146,7 +140,7 @@ def _solutions(
     for name, run in runs.items():
         values = points(*run)
         drawable = np.abs(values) < 1e100  # matplotlib's own arithmetic would overflow
-        marks = {} if values.shape[1] <= _MOST_MARKED else {"marker": ""}
+        marks: dict[str, Any] = {} if values.shape[1] <= _MOST_MARKED else {"marker": ""}
         axes.plot(*np.where(drawable, values, np.nan), **styles[name] | marks)
     seen = np.clip(axes.dataLim.get_points().T, low - reach, high + reach) + 0.04 * reach * [-1, 1]
     axes.set(xlim=seen[0], ylim=seen[1])

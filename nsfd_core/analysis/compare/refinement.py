@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -42,13 +42,7 @@ class Refinement:
     """A study on several grids. The arguments are those of `compare`, and are all checked before any run."""
 
     def __init__(
-        self,
-        model: Model,
-        span: Span,
-        methods: Sequence[PathLike],
-        h: Sequence[Any],
-        cells: Sequence[Any] | None,
-        exact: Mapping[str, str] | None,
+        self, model: Model, span: Span, methods: list[PathLike], h: list[Any], cells: list[Any] | None, exact: Any
     ) -> None:
         if not (space := model.system.space):
             raise InputError("cells, exact and an h in dx are for a model with [space]. Add that, or leave them out.")
@@ -194,9 +188,7 @@ class Refinement:
         def truth(times: Array) -> ReferenceRun:
             y = np.array([np.broadcast_to(u, times.shape) for u in evaluate(states, model.bindings | {TIME: times})])
             for i, k in np.argwhere(~np.isfinite(y))[:1].tolist():
-                raise InputError(
-                    f"exact: {model.states[i]} has no finite value at t = {times[k]:g}. Check its formula."
-                )
+                raise InputError(f"exact: {model.states[i]} is not finite at t = {times[k]:g}. Check its formula.")
             return ReferenceRun(y, _ROUNDING, None, len(_centres(model)))
 
         return truth

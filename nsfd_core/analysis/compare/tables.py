@@ -1,15 +1,13 @@
-"""The rows of a comparison as text and as CSV."""
+"""The rows of a comparison as a table of text."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from tabulate import tabulate
 
 from nsfd_core.analysis.compare.rows import ComparisonRow
 from nsfd_core.analysis.derive.notation import printable, wrapped
-from nsfd_core.tables.writing import csv_text
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -64,8 +62,3 @@ def as_text(title: str, rows: Sequence[ComparisonRow], remarks: Sequence[str]) -
     lines = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True).splitlines()
     below = (wrapped(printable(text), "", "  ") for text in (*remarks, *notes))
     return "\n".join([printable(title), "", *lines, "", *below])
-
-
-def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
-    rows = ([printable(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in records)
-    return csv_text([records[0].keys(), *rows])

@@ -11,9 +11,10 @@ from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.equilibria import headlines, json_parts, report
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.first_integrals import first_integrals
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals
 from nsfd_core.analysis.equilibria.json_parts import Part
 from nsfd_core.analysis.equilibria.listing import Equilibria, equilibria
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
 from nsfd_core.analysis.equilibria.stability_changes import stability_changes
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
     from nsfd_core.analysis.lyapunov.report import GlobalStability
 
-_LARGEST = 1e290
+_LARGEST = 1e290  # the largest sum of initial values; it leaves room below overflow
 
 
 def analyse(
@@ -132,7 +133,10 @@ class Analysis:
                 _check_defined(model)
                 if model.system.has_memory:
                     _check_memory(model)
-                self._next_generation = _next_generation(model)
+                try:
+                    self._next_generation: NextGeneration | str = next_generation(model)
+                except NoR0 as reason:
+                    self._next_generation = str(reason)
         if scope:
             _ = self._global  # so that a bad assumption is refused before anything is printed
 
@@ -249,7 +253,7 @@ class Analysis:
         data = self._facts | self._reproduction | self._equilibria | self._changes | self._bifurcations
         yield from report.reproduction(data)
         yield from report.sensitivity(data | self._elasticities) if self._sensitivity else ()
-        yield from report.equilibria(data)
+        yield from report.equilibria(data, self._has_totals)
         yield from report.stability_changes(data) if self.model.system.has_memory else ()
         yield from [self._global.text()] if self._scope else ()
         yield from report.bifurcations(data) if self._varied else ()
@@ -257,11 +261,11 @@ class Analysis:
 
     def _headlines(self) -> Iterator[str]:
         if simplified := (facts := self._facts)["steady_model"]:
-            yield f"R0 and the equilibria are those of {report.SIMPLIFIED}, which is {simplified}."
+            yield f"R0, equilibria and local stability refer to {report.SIMPLIFIED}, which is {simplified}."
         yield headlines.r0(facts, self._next_generation, bool(self.model.system.infected))
         if self._sensitivity:
             yield headlines.sensitivity(facts | self._elasticities)
-        yield headlines.equilibria(facts | self._equilibria)
+        yield headlines.equilibria(facts | self._equilibria, self._has_totals, self.r0)
         if self.model.system.has_memory:
             yield headlines.stability_changes(facts | self._changes)
         if self._scope:
@@ -277,6 +281,11 @@ class Analysis:
     def _facts(self) -> Part:
         return json_parts.of_model(self.model) | json_parts.of_totals(self.model) | json_parts.of_positivity(self.model)
 
+    @cached_property
+    def _has_totals(self) -> bool:
+        """Whether conserved totals restrict the equilibria. The simplified model can have more than the original."""
+        return bool(self._facts["conserved"] or InvariantManifold.of(equivalent_ode(self.model)).totals)
+
     @property
     def _bifurcations(self) -> Part:
         return json_parts.of_diagram(self.model, self._diagram)
@@ -289,10 +298,7 @@ class Analysis:
     def _elasticities(self) -> Part:
         found = self._next_generation
         if isinstance(found, str):
-            return {
-                "r0_sensitivity": None,
-                "r0_sensitivity_notes": ["Without an R0, there are no elasticities."],
-            }
+            return {"r0_sensitivity": None, "r0_sensitivity_notes": ["Without an R0, there are no elasticities."]}
         values, notes = elasticities(self.model, found)
         notes += [] if values else ["The model has no parameters. Give its numbers names under [parameters]."]
         return {"r0_sensitivity": values, "r0_sensitivity_notes": notes}
@@ -320,13 +326,6 @@ class Analysis:
     @cached_property
     def _diagram(self) -> Diagram | None:
         return None if self._varied is None else diagram(self.model, self._varied, lambda: self._listed)
-
-
-def _next_generation(model: Model) -> NextGeneration | str:
-    try:
-        return next_generation(model)
-    except NoR0 as reason:
-        return str(reason)
 
 
 def _check_memory(model: Model) -> None:

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals
+from nsfd_core.analysis.equilibria.first_integrals import equivalent_ode, first_integrals, initial_formulas
 from nsfd_core.analysis.equilibria.large_spectra import Values
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.memory_spectra import Spectra, matignon_growth
@@ -24,7 +24,7 @@ from nsfd_core.equilibria.balance import Face, LogBalance
 from nsfd_core.equilibria.matrices import jacobian_rows, matrix_function
 from nsfd_core.errors import InputError
 from nsfd_core.expr.folding import fold_constants
-from nsfd_core.expr.graph import Expr, const, symbols_in, total
+from nsfd_core.expr.graph import Expr, symbols_in, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.model.algebra.shared_sums import expand_rhs
 from nsfd_core.model.invariants.linear import conserved_totals, weighted_sum
@@ -72,7 +72,7 @@ class Continuation:
         others = {name: value for name, value in model.bindings.items() if name is not system.p[k]}
         rhs = fold_constants(system.rhs, others)
         totals = max(system.conserved, conserved_totals(expand_rhs(rhs, system.y)[0]), key=len)
-        initial = fold_constants((model.starts.get(i, const(x)) for i, x in enumerate(model.y0)), others)
+        initial = fold_constants(initial_formulas(model), others)
         equations = rhs + [weighted_sum(w, system.y) - total(n * initial[i] for i, n in w.items()) for w in totals]
         signed = _typical_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
         self.balance = LogBalance(equations, unknowns, signed)

@@ -24,7 +24,7 @@ from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model
 
 MOST_STATES, MOST_VALUES = 300, 10_000
-_LEAST_STOPS = 50
+_LEAST_STOPS = 50  # the fewest steps in which a curve crosses the range
 _BEYOND = 1e-3  # curves go this fraction of the range past each end, to find a bifurcation at the end itself
 _LOCATED = 1e-8  # the accuracy of a bifurcation's parameter value, relative to that value or to the range
 _SEARCHED = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)  # fractions of the range at which new curves are sought
@@ -66,9 +66,7 @@ class Range(NamedTuple):
         return Range(name, low, high, int(size))
 
 
-class Branch(NamedTuple):
-    points: Array  # each row holds the states, then the parameter
-    stable: list[bool | None]
+Branch = tuple[Array, list[bool | None]]  # a row of states and parameter for each point, and each point's stability
 
 
 class Diagram(NamedTuple):
@@ -277,7 +275,7 @@ class _Tracer:
         pairs = (zip(curve.points, curve.stable, strict=True) for curve in self.curves)
         runs = (itertools.groupby(curve, lambda pair: self._covers(pair[0][-1])) for curve in pairs)
         inside = (list(run) for within, run in itertools.chain.from_iterable(runs) if within)
-        return [Branch(np.array([point for point, _ in run]), [stable for _, stable in run]) for run in inside]
+        return [(np.array([point for point, _ in run]), [stable for _, stable in run]) for run in inside]
 
     def at(self, values: Array, bifurcations: list[Bifurcation]) -> list[list[tuple[Array, bool | None]]]:
         """For each of the `values`, the equilibria with their stability."""

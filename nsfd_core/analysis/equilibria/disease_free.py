@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class DiseaseFreeState(NamedTuple):
 
     state: Array
     notes: tuple[str, ...] = ()
-    emptied: tuple[int, ...] = ()
+    emptied: Sequence[int] = ()
     in_the_end: Array | None = None
 
 
@@ -105,22 +106,22 @@ class DiseaseFree:
                 return DiseaseFreeState(initial, (), emptied)
             raise
         gone = [i for i in self._susceptible if initial[i] and not limit.state[i]]
-        emptied = self._drained(initial, model.p, gone) if gone else ()
+        emptied = self._drained(initial, model.p, gone) if gone else []
         if emptied := emptied + self._drained_pools(initial, limit.state, model.p):
             return DiseaseFreeState(initial, (), emptied, limit.state)
         return limit
 
     def _limit(self, initial: Array, p: tuple[float, ...]) -> DiseaseFreeState:
-        state = self._solve(initial, p) if self._linear else None
-        if state is not None:
+        if self._linear and (state := self._solve(initial, p)) is not None:
             return DiseaseFreeState(state)
         p = tuple(value if used else 1.0 for value, used in zip(p, self._used, strict=True))
         return self._searched(p, tuple(initial.tolist()))
 
-    def _drained(
-        self, initial: Array, p: tuple[float, ...], states: list[int], strictly: bool = False
-    ) -> tuple[int, ...]:
-        """The `states` that start non-zero in a population without births; `strictly`, also with outflow only."""
+    def _drained(self, initial: Array, p: Sequence[float], states: list[int], strictly: bool = False) -> list[int]:
+        """The `states` that start non-zero in a population without births.
+
+        With `strictly`, a state must also have an outflow and no inflow.
+        """
         full = self.full
         filled = np.where(initial > 0, initial, 1e-3 * initial.max())
         filled[list(full.infected)] = 0
@@ -130,14 +131,14 @@ class DiseaseFree:
         closed = {i for group in full.populations if born.isdisjoint(group) for i in group}
         if strictly:
             closed &= {i for flow in active for i in flow.taken} - {i for flow in active for i in flow.given}
-        return tuple(i for i in states if i in closed and initial[i])
+        return [i for i in states if i in closed and initial[i]]
 
-    def _drained_pools(self, initial: Array, end: Array, p: tuple[float, ...]) -> tuple[int, ...]:
+    def _drained_pools(self, initial: Array, end: Array, p: Sequence[float]) -> list[int]:
         """The infected states whose implicit susceptible pool, such as 1 - I - V, has vanished at `end`."""
         if not self._unlisted:
-            return ()
+            return []
         before, after = (abs(self._unlisted_jacobian([*state, *p])).sum(axis=1) for state in (initial, end))
-        return tuple(i for i, old, new in zip(self._unlisted, before, after, strict=True) if new < 1e-12 * old)
+        return [i for i, old, new in zip(self._unlisted, before, after, strict=True) if new < 1e-12 * old]
 
     def _check_no_imports(self, model: Model) -> None:
         """Raise NoR0 if an infected state has an inflow while no infection is present."""
@@ -188,8 +189,7 @@ class DiseaseFree:
             )
         chosen = min(found, key=lambda e: (not any(e.state), np.abs(np.subtract(e.state, initial)).sum()))
         if chosen.dimension:
-            balanced = not self._jacobian_and_rhs([*initial, *p])[:, -1].any()
-            if not balanced:
+            if self._jacobian_and_rhs([*initial, *p])[:, -1].any():  # the initial state is not an equilibrium
                 raise NoR0("the disease-free states form a continuum, and no conserved total singles one out.")
             note = "The disease-free states form a continuum; R0 uses the initial one."
             return DiseaseFreeState(np.array(initial), (note,))

@@ -51,9 +51,8 @@ def all_solutions(
         if node.op == "const":
             return field(sympy.QQ(node.value.numerator, node.value.denominator))
         if node.op == "pow" and (n := node.args[1].value) in range(-20, 21) and args[0]:
-            return functools.reduce(
-                functools.partial(applied, "mul" if n > 0 else "div"), args[:1] * abs(int(n)), field(1)
-            )
+            one_more_factor = functools.partial(applied, "mul" if n > 0 else "div")
+            return functools.reduce(one_more_factor, args[:1] * abs(int(n)), field(1))
         if node.op not in _OPERATIONS:
             raise _Unsolved
         return applied(node.op, *args)

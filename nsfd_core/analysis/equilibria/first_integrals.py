@@ -147,10 +147,8 @@ def equivalent_ode(model: Model, varied: Expr | None = None) -> Model:
 
 def memory_notes(model: Model) -> Iterator[str]:
     """Notes for the report on the extra conditions that delays or fractional orders put on an equilibrium."""
-    system, integrals = (
-        model.system,
-        [integral for integral in first_integrals(model).values() if not integral.is_linear],
-    )
+    system = model.system
+    integrals = [integral for integral in first_integrals(model).values() if not integral.is_linear]
     values = [float(value) for value in model.values_of(integral.value for integral in integrals)]
     sums = (f"{to_text(i.at_equilibrium(system.y))} = {x:.10g}" for i, x in zip(integrals, values, strict=True))
     if integrals and system.memory.orders:

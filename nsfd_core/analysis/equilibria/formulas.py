@@ -12,7 +12,7 @@ from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.large_spectra import irreducible_blocks
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, Split, by_stages, next_generation
 from nsfd_core.analysis.proof.numbers import with_numbers
-from nsfd_core.equilibria.matrices import dense, solver
+from nsfd_core.equilibria.matrices import dense
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ZERO, Expr, substitute, symbols_in, walk
 from nsfd_core.model.algebra.terms import Expander, to_expr
@@ -74,7 +74,7 @@ def without_root(r0: Expr) -> Expr:
 
 def _may_be_short(found: NextGeneration) -> bool:
     """Whether each irreducible block of F V^-1 seems to have rank 1 or 2, or be a cycle, so that R0 has a formula."""
-    matrix = dense(found.split.generations(found.F, solver(found.V) or np.zeros_like)[0])
+    matrix = dense(found.generations()[0])
     for block in irreducible_blocks(matrix):
         sizes = np.abs(np.linalg.eigvals(matrix[block][:, block]))
         sizes = sizes[sizes > 1e-3 * sizes.max()]

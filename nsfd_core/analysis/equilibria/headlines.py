@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
+from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
-from nsfd_core.analysis.equilibria.report import Report, bifurcation_kind, conserved, ranked_elasticities, scope
+from nsfd_core.analysis.equilibria.report import Report, bifurcation_kind, conserved, ranked_elasticities
 from nsfd_core.errors import listing
 
 _FEW = 3  # the most items that one line lists
@@ -38,14 +41,20 @@ def sensitivity(report: Report) -> str:
     return f"Sensitivity of R0: the largest elasticities are {listing(largest)}.{others}"
 
 
-def equilibria(report: Report) -> str:
-    points = report["equilibria"]
-    continua = sum(bool(point["dimension"]) for point in points)
-    counts = [f"{len(points) - continua} isolated"] * (0 < continua < len(points))
-    counts += [f"{continua} {'continua' if continua > 1 else 'continuum'}" if continua else str(len(points) or "none")]
-    count = " and ".join(counts) + scope(report)
-    exact, searched = "exactly " * bool(points) + count, f"a search found {count}, and may have missed some"
-    sentences = [f"Equilibria: {exact if report['equilibria_complete'] else searched}."]
+def equilibria(report: Report, has_totals: bool, r0: float | None) -> str:
+    """Continua are not counted, since one listed point may stand for several that have the same non-zero states."""
+    points, complete, signed = report["equilibria"], report["equilibria_complete"], len(report["signed"])
+    limits = ["non-negative" + " except in the signed states" * bool(signed)] * (signed < len(report["initial"]))
+    whose = "the simplified model's" if report["steady_model"] else "the"
+    limits += [f"with {whose} conserved totals at their initial values"] * has_totals
+    scope = f" ({', '.join(limits)})" * bool(limits)
+    if any(point["dimension"] for point in points):
+        count = f"infinitely many{scope}" + ", and the search may have missed some" * (not complete)
+    elif complete:
+        count = f"exactly {len(points)}{scope}" if points else f"none{scope}"
+    else:
+        count = f"a search found {len(points) or 'none'}{scope}, and may have missed some"
+    sentences = [f"Equilibria: {count}."]
     groups: dict[tuple[bool, bool | None, bool | None], list[str]] = {}
     for number, point in enumerate(points, 1):
         key = bool(point["dimension"]), point["disease_free"], point["stable_in_steady_model"]
@@ -53,8 +62,10 @@ def equilibria(report: Report) -> str:
     for (on_continuum, disease_free, stable), numbers in groups.items():
         kind = {True: " (disease-free)", False: " (endemic)", None: ""}[disease_free]
         noun, verb = ("Nos.", "are") if numbers[1:] else ("No.", "is")
-        where = " at the point listed" * on_continuum
-        sentences.append(f"{noun}\0{listing(numbers, _FEW)}{kind} {verb} {_VERDICTS[stable]}{where}.")
+        caveat = ", but other points on the same continuum of equilibria may differ" * on_continuum
+        sentences.append(f"{noun}\0{listing(numbers, _FEW)}{kind} {verb} {_VERDICTS[stable]}{caveat}.")
+    if r0 is not None and round(r0, 6) < 1 and (False, False, True) in groups:  # an isolated, endemic, stable point
+        sentences.append("So an infection can persist although R0 is below 1.")
     if report["equilibria_notes"][bool(report["steady_model"]) :]:  # the first note only names the simplified model
         sentences.append("See the notes under Equilibria.")
     return " ".join(sentences)
@@ -80,10 +91,18 @@ def _see_below(notes: list[str]) -> str:
 
 
 def totals(report: Report) -> str:
+    """The conserved totals, those that are constant from these initial values, and plain sums that have a limit."""
     found = [conserved(report, entry) for entry in report["conserved"]]
-    if sum(map(len, found)) > 150:
-        return f"Conserved totals: {len(found):,}; see Totals."
-    return f"Conserved totals: {'; '.join(found) or 'none'}."
+    for entry in () if report["has_events"] else (*report["laws"], *report["levels"]):
+        total, level = abridged(entry["total"]), entry.get("limit", entry.get("value"))
+        initial = sum(weight * report["initial"][state] for state, weight in entry["weights"].items())
+        if level is not None and math.isclose(initial, level, rel_tol=1e-12):
+            found.append(f"{total} stays at {level:.10g}, because it starts at that value.")
+        elif entry.get("limit") is not None and set(entry["weights"].values()) == {1}:
+            found.append(f"{total} tends to {level:.10g}.")
+    if sum(map(len, found)) > 170:
+        return f"Totals: {len(found):,} are constant or tend to a limit; see Totals."
+    return f"Totals: {' '.join(found) or 'none is conserved.'}"
 
 
 def positivity(report: Report) -> str:

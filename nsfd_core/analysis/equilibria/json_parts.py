@@ -167,6 +167,12 @@ def of_r0(model: Model, found: NextGeneration | str) -> Part:
         notes.append("A state in the formula stands for its disease-free value.")
     if formulas.branched:
         notes.append("A rate is piecewise. The formulas use the piece that applies at the disease-free state.")
+    if len(found.split.entered) == 2 and found.r0 and not found.generations()[0].diagonal().any():
+        first, second = (system.states[system.infected[k]] for k in found.split.entered)
+        notes.append(
+            f"New infections alternate between {first} and {second}, as between hosts and vectors, and each counts "
+            f"as a generation. From {first} back to {first}, the number is R0^2 = {found.r0 * found.r0:.6g}."
+        )
 
     def texts(matrix: list[list[Expr]] | None) -> list[list[str]] | None:
         return None if matrix is None else [[to_text(entry) for entry in row] for row in matrix]

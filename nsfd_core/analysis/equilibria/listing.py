@@ -70,14 +70,14 @@ class _Roots(NamedTuple):
 class EquilibriumSolver:
     """Finds and verifies equilibria of an autonomous model on `manifold`.
 
-    `rejected` collects the candidates that failed verification.
+    `has_rejected` says whether a candidate has failed verification.
     """
 
     def __init__(self, model: Model, manifold: InvariantManifold) -> None:
         self.search, self.values = Search.of(model.system, manifold.totals), model.values
         self.initial, self._starts = self.values[-len(model.y0) :], self.search.starts(self.values)
         self._balance, self._units = self._starts.balance, self._starts.units[0]
-        self.rejected: list[Array] = []
+        self.has_rejected = False
 
     def _point(self, state: Array) -> Array:
         return self._starts.points(state[None] / self._units, [0])[0]
@@ -93,11 +93,6 @@ class EquilibriumSolver:
     def _distance(self, state: Array) -> tuple[float, int]:
         """A sort key: the distance from the initial state, then the number of non-zero states."""
         return float(f"{np.abs(state - self.initial).sum():.6g}"), int(np.count_nonzero(state))
-
-    def _verified(self, state: Array) -> Array | None:
-        root = self.search.root_near(state, self.values)
-        self.rejected += [state] if root is None else []
-        return root
 
     def of_search(self, found: Candidates) -> list[Root]:
         """The distinct equilibria among the candidates. Of singular ones, only a few per face are examined."""
@@ -131,11 +126,14 @@ class EquilibriumSolver:
         for point in points:
             if is_duplicate(point):
                 continue
-            root = point.state if point.state.tobytes() in verified else self._verified(point.state)
-            if root is not None:
-                extends = point.dimension and (not guessed or self._extends(root))
-                if not is_duplicate(point := Root(root, point.dimension if extends else 0)):
-                    groups.append([point])
+            is_verified = point.state.tobytes() in verified
+            root = point.state if is_verified else self.search.root_near(point.state, self.values)
+            if root is None:
+                self.has_rejected = True
+                continue
+            extends = point.dimension and (not guessed or self._extends(root))
+            if not is_duplicate(point := Root(root, point.dimension if extends else 0)):
+                groups.append([point])
         return sorted(map(self._nearest, groups), key=lambda p: (np.count_nonzero(p.state), tuple(-p.state)))
 
     def _nearest(self, group: list[Root]) -> Root:
@@ -241,7 +239,7 @@ def zeros(model: Model, manifold: InvariantManifold, exact: float, share: float)
         solved = all_solutions(manifold.equations(system.y), system.y, model.y0, system.signed, exact)
         if solved is not None:
             points = solver.distinct(point for point in solved if solver.has_rates(point.state))
-            return _Roots(points, not solver.rejected, True)
+            return _Roots(points, not solver.has_rejected, True)
     found, finished = solver.search.thorough(model.values, likely, share)
     return _Roots(solver.of_search(found), False, finished)
 

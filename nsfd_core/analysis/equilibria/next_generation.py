@@ -15,7 +15,7 @@ from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, jacobian_rows, matrix_function, solver
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.folding import fold_constants
-from nsfd_core.expr.graph import ZERO, symbols_in
+from nsfd_core.expr.graph import COMPARISONS, ZERO, Expr, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.algebra.terms import Expander
@@ -38,6 +38,10 @@ class NextGeneration:
     split: Split
     long_run: float | None  # if R0 is taken at the initial state: its value once the susceptible states have drained
     is_threshold: bool  # whether R0 is known to decide the stability of `point` in the original model
+
+    def generations(self) -> tuple[Array, Array]:
+        """`Split.generations` at the disease-free state."""
+        return self.split.generations(self.F, solver(self.V) or np.zeros_like)
 
 
 class Split:
@@ -110,6 +114,17 @@ def by_stages(model: Model) -> Model:
     return with_system(model, with_same_r0(model.system, model.bindings)) if model.system.has_memory else model
 
 
+def at_switches(roots: Sequence[Expr], point: dict[Expr, float]) -> list[Expr]:
+    """The switching function of each comparison, min, max, floor or ceil in `roots` that switches at `point`."""
+    nodes = walk(roots)
+    choices = [node for node in nodes if node.op in (*COMPARISONS, "min", "max")]
+    operands = evaluate([arg for node in choices for arg in node.args], point)
+    pairs = zip(choices, operands[::2], operands[1::2], strict=True)
+    tied = [node.args[0] - node.args[1] for node, a, b in pairs if a == b]
+    steps = [node.args[0] for node in nodes if node.op in ("floor", "ceil")]
+    return tied + [inner for inner, value in zip(steps, evaluate(steps, point), strict=True) if not value % 1]
+
+
 def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
     """Caveats for a model with memory. Raises NoR0 if the `staged` model may have a different disease-free state."""
     system, at_point = model.system, model.bindings | dict(zip(model.system.y, point.tolist(), strict=True))
@@ -122,9 +137,8 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
     for integral in integrals:
         mixed = len({i in integral.lowest_order for i in integral.weights if point[i]}) > 1
         moved = mixed or any(evaluate([delay * rate for delay, rate in integral.integrands.items()], at_point))
-        if moved and not Expander()(
-            *fold_constants([weighted_sum(integral.weights, staged.system.rhs)], model.bindings)
-        ):
+        change = weighted_sum(integral.weights, staged.system.rhs)
+        if moved and not Expander()(*fold_constants([change], model.bindings)):
             raise NoR0(
                 f"even without infection, {sum_text(integral.weights, system.states)} moves away from its initial "
                 "value, because of the delays or fractional orders. R0 is not supported for such a model."
@@ -160,17 +174,20 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     except NoR0 as reason:
         raise NoR0(f"{reason} This applies to {simplified}." if simplified else str(reason)) from None
     notes = [*found.notes, *(_memory_notes(autonomous, staged, found.state) if autonomous.system.has_memory else ())]
-    is_threshold = not (found.notes or found.emptied or simplified or model.system.has_memory and notes)
+    point = staged.bindings | dict(zip(system.y, found.state.tolist(), strict=True))
+    if not symbols_in(*at_switches([system.rhs[i] for i in system.infected], point)).isdisjoint(system.y):
+        notes.append(
+            "A rate switches between two formulas exactly at the disease-free state. R0 uses only one of them, and "
+            "a small infection may follow the other."
+        )
+    is_threshold = not (notes or found.emptied or simplified)
     if simplified:
         notes.append(f"This is the R0 of {simplified}. The original model can have a different threshold.")
 
     free = split.disease_free
     manifold = InvariantManifold.of(with_system(staged, free.system, found.state.tolist()))
-    chosen = [
-        f"{sum_text(weights, system.states)} = {float(value):.10g}"
-        for weights, value in zip(manifold.totals, manifold.values, strict=True)
-        if value and weights.keys().isdisjoint(free.cumulative)
-    ]
+    totals = zip(manifold.totals, manifold.values, strict=True)
+    depends_on_totals = any(value and weights.keys().isdisjoint(free.cumulative) for weights, value in totals)
     long_run = None
     if found.emptied:
         if found.in_the_end is not None:
@@ -182,13 +199,13 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
             "with everyone who is or was infected counted as susceptible."
             + ("" if long_run is None else f" In the long run, the reproduction number is {long_run:.10g}.")
         )
-    elif chosen:
+    elif depends_on_totals:
         notes.append(
-            "The equations have many disease-free states. R0 uses the one with the initial totals, where everyone "
-            f"who is or was infected counts as susceptible: {listing(chosen, 8)}."
+            "The disease-free state depends on the initial totals. Everyone who is or was infected at the start is "
+            "counted as susceptible."
         )
     immune = listing(system.states[i] for i in free.reinfected if staged.y0[i] and found.state[i])
-    if (chosen or found.emptied) and immune:
+    if (depends_on_totals or found.emptied) and immune:
         notes.append(
             f"People in {immune} can be infected, so the disease-free state keeps them there. If they are recovered "
             f"people, give {immune} the initial value 0 to get the R0 of a fully susceptible population."

@@ -16,7 +16,7 @@ from nsfd_core.errors import listing, quoted
 
 SIMPLIFIED = "the simplified model"  # what the text calls a model once its events and its time dependence are removed
 _MOST_LISTED = 40  # the most states of a point, or entries of a matrix, that are printed
-_MOST_LINES = 24
+_MOST_LINES = 24  # the longest list of totals, or of stratified states, that is printed in full
 _FEW = 6  # how many lines are printed of a list that is too long
 _VERDICTS = {True: "Locally asymptotically stable", False: "Unstable", None: "Stability is undecided"}
 
@@ -45,17 +45,18 @@ def _items(texts: list[str]) -> list[str]:
     return [paragraph(text, "    ", "    ") for text in shown]
 
 
-def conserved(report: Report, entry: Report, verb: str = "") -> str:
-    """A conserved total with its value, then the `verb`, then the conditions under which it is conserved."""
+def conserved(report: Report, entry: Report) -> str:
+    """A sentence that gives a conserved total, its value, and the conditions under which it is conserved."""
     when = "" if entry["for_all_parameters"] else " for these parameter values"
-    return f"{abridged(entry['total'])} = {entry['value']:.10g}{verb}{when}{', between events' * report['has_events']}"
+    when += ", between events" * report["has_events"]
+    return f"{abridged(entry['total'])} = {entry['value']:.10g} is conserved{when}."
 
 
 def totals(report: Report) -> Iterator[str]:
     yield "\nTotals"
     fractional = min(report["orders"].values(), default=1) < 1
-    lines = [conserved(report, entry, " is conserved") + "." for entry in report["conserved"]]
-    lines = lines or ["No linear combination of the states is conserved."]
+    lines = [conserved(report, entry) for entry in report["conserved"]]
+    lines = lines or ["No linear combination of the states is conserved from every initial state."]
     for entry in report["laws"]:
         when = "" if entry["for_all_parameters"] else " for these parameter values"
         limit = "" if entry["limit"] is None or report["has_events"] else f", so it tends to {entry['limit']:.10g}"
@@ -96,32 +97,24 @@ def _family(name: str, values: list[float]) -> str:
     return f"{name} from {min(values):.6g} to {max(values):.6g} (sum {sum(values):.10g})"
 
 
-def scope(report: Report) -> str:
-    """Which equilibria are counted, in brackets; empty if all are."""
-    signed, limits = len(report["signed"]), []
-    if signed < len(report["initial"]):
-        limits.append("non-negative" + " except in the signed states" * bool(signed))
-    if report["conserved"]:
-        limits.append("with the conserved totals at their initial values")
-    return f" ({', '.join(limits)})" if limits else ""
-
-
-def equilibria(report: Report) -> Iterator[str]:
+def equilibria(report: Report, has_totals: bool) -> Iterator[str]:
     points = report["equilibria"]
+    is_restricted = has_totals or len(report["signed"]) < len(report["initial"])
+    kind = " of the kind that the summary counts" * is_restricted
     yield "\nEquilibria"
     if report["equilibria_complete"]:
-        found = f"Exact algebra shows that {'these are all the' if points else 'there are no'} equilibria"
-        yield paragraph(f"{found}{scope(report)}.")
+        found = "these are all the" if points else "there are no"
+        yield paragraph(f"Exact algebra shows that {found} equilibria{kind}.")
     else:
-        yield paragraph(f"A search found {'these' if points else 'no'} equilibria{scope(report)}, but may miss some.")
+        yield paragraph(f"A search found {'these' if points else 'no'} equilibria{kind}, but may miss some.")
     yield from _notes(report, report["equilibria_notes"])
     roots, meaning = _spectrum(report)
     if any(point["eigenvalues"] for point in points):
-        left_out = " Disturbances that change a conserved total are left out." * bool(report["conserved"])
+        left_out = " Disturbances that change a conserved total are left out." * has_totals
         yield paragraph(f"Stability is judged by the {meaning}.{left_out}")
     for number, point in enumerate(points, 1):
-        kind = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
-        yield paragraph(f"{number}. {kind}{_state(point['state'], {})}", "  ", "   ")
+        label = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
+        yield paragraph(f"{number}. {label}{_state(point['state'], {})}", "  ", "   ")
         sentences = []
         if size := point["dimension"]:
             sentences.append(f"This is one point of a continuum of dimension {size}; stability may change along it.")
@@ -211,13 +204,14 @@ def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas:
 
 
 def positivity(report: Report) -> Iterator[str]:
-    yield "\nPositivity"
     if report["unpaired"]:
+        yield "\nInflows and outflows"
         yield paragraph(
             "These terms have no opposite term in another equation, so they are read as inflows (-> state : rate) "
             "or outflows (state -> : rate):"
         )
         yield from _items(report["unpaired"])
+    yield "\nPositivity"
     for entry in report["overdrafts"][:_MOST_LISTED]:
         yield paragraph(
             f"The flow {quoted(entry['flow'], 200)} does not stop when {entry['state']} is empty, so the exact "

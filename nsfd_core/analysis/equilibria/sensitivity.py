@@ -12,10 +12,10 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.autonomous import as_autonomous
 from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.next_generation import NextGeneration, by_stages
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration, at_switches, by_stages
 from nsfd_core.equilibria.matrices import jacobian_rows, solver
 from nsfd_core.errors import InputError, listing
-from nsfd_core.expr.graph import COMPARISONS, Expr, gc_paused, symbols_in, walk
+from nsfd_core.expr.graph import Expr, gc_paused, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.model import Model
@@ -28,11 +28,11 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
     """The elasticity of each parameter, or None where R0 has no derivative; and notes that explain each None."""
     staged, split = by_stages(as_autonomous(model).model), found.split
     system = staged.system
-    nothing: dict[str, float | None] = dict.fromkeys(system.parameters)
+    result: dict[str, float | None] = dict.fromkeys(system.parameters)
     if not found.r0:
-        return nothing, ["R0 is 0, so it has no elasticities."]
+        return result, ["R0 is 0, so it has no elasticities."]
     if (vectors := _eigenvectors(found)) is None:
-        return nothing, ["R0 is a repeated eigenvalue of F V^-1 here, so its derivatives are not computed."]
+        return result, ["R0 is a repeated eigenvalue of F V^-1 here, so its derivatives are not computed."]
     u, x = vectors
 
     weights: dict[Expr, float] = {}  # the relative change in R0 per unit change in each entry of F or V
@@ -55,7 +55,6 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
     by_state[moving] = gradient[len(system.p) :]
     moves_the_state = symbols_in(*split.disease_free.system.rhs, *staged.starts.values()) if by_state.any() else set()
     at_corners = _at_corners([*weights, *split.disease_free.system.rhs], point)
-    result = dict(nothing)
     for name, p, value, direct in zip(system.parameters, system.p, staged.p, gradient.tolist(), strict=False):
         parts = [value * direct, _through_state(staged, found, name, by_state) if p in moves_the_state else 0.0]
         if not value:
@@ -68,9 +67,7 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
 
 def _eigenvectors(found: NextGeneration) -> tuple[Array, Array] | None:
     """The left and right eigenvectors u and x, scaled so that u V x = 1; None if R0 is not a simple eigenvalue."""
-    split, solve_V = found.split, solver(found.V)
-    assert solve_V is not None
-    matrix, residence = split.generations(found.F, solve_V)
+    split, (matrix, residence) = found.split, found.generations()
     pairs = [(np.abs(values - found.r0), vectors) for values, vectors in map(np.linalg.eig, (matrix, matrix.T))]
     if np.count_nonzero(pairs[0][0] < 1e-7 * found.r0) != 1:
         return None
@@ -84,12 +81,7 @@ def _eigenvectors(found: NextGeneration) -> tuple[Array, Array] | None:
 
 def _at_corners(roots: list[Expr], point: dict[Expr, float]) -> set[Expr]:
     """The symbols in which a comparison, min, max, floor or ceil in `roots` is at its switching point."""
-    choices = [node for node in walk(roots) if node.op in (*COMPARISONS, "min", "max")]
-    operands = evaluate([arg for node in choices for arg in node.args], point)
-    pairs = zip(choices, operands[::2], operands[1::2], strict=True)
-    tied = [node.args[0] - node.args[1] for node, a, b in pairs if a == b]
-    steps = [node.args[0] for node in walk(roots) if node.op in ("floor", "ceil")]
-    tied += [inner for inner, value in zip(steps, evaluate(steps, point), strict=True) if not value % 1]
+    tied = at_switches(roots, point)
     names = list(symbols_in(*tied))
     rows = jacobian_rows(tied, names)
     return {names[k] for row in rows for k, d in row.items() if evaluate([d], point)[0] and point[names[k]]}

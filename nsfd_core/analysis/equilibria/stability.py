@@ -23,7 +23,7 @@ from nsfd_core.model.system import System
 
 # Relative errors by which the Jacobian is perturbed. The first is large, as a double root has only half its digits.
 _IN_STATE, _IN_PARAMETERS, _IN_ENTRIES = 1e-8, 1e-13, 1e-14
-_TRIALS = 3
+_TRIALS = 3  # the number of random perturbations, each of which is applied with both signs
 _MOST_ENTRIES = 2_000_000  # the most Jacobian entries with delays or several orders, where matrices are dense
 _TOO_LARGE = (
     "not all the characteristic roots that matter were found within the limit on computation, "
@@ -107,11 +107,8 @@ def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., lis
     conditions = [node for node in nodes if node.op in COMPARISONS]
     steps = [node for node in nodes if is_staircase(node)]
     steps += [call("floor", node.args[0] / node.args[1]) for node in nodes if node.op == "mod"]
-    return (
-        matrix_function(rows, len(y), y, system.p, len(rows) > LARGE),
-        as_function(conditions, inputs),
-        as_function(list(filter(varies, steps)), inputs),
-    )
+    jacobian = matrix_function(rows, len(y), y, system.p, len(rows) > LARGE)
+    return jacobian, as_function(conditions, inputs), as_function(list(filter(varies, steps)), inputs)
 
 
 def _verdict(stack: Array, order: float = 1.0) -> Stability:

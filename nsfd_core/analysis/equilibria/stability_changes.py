@@ -40,15 +40,9 @@ def stability_changes(model: Model, listed: Equilibria) -> dict[str, Any]:
         except InputError as error:
             notes.append(f"No search was made along {label}: {error}")
             continue
-        found.append(
-            {
-                "kind": kind,
-                "parameter": name.value if varied is model else None,
-                "label": label,
-                "range": [stops[0], stops[-1]],
-                "changes": [of_bifurcation(model, change) | {"stable": side} for change, side in changes],
-            }
-        )
+        entries = [of_bifurcation(model, change) | {"stable": side} for change, side in changes]
+        parameter, ends = name.value if varied is model else None, [stops[0], stops[-1]]
+        found.append({"kind": kind, "parameter": parameter, "label": label, "range": ends, "changes": entries})
         notes += [remark.replace(name.value, label) for remark in remarks]
     return {"stability_changes": found, "stability_changes_notes": notes}
 
