@@ -1,8 +1,6 @@
 """Whole audits. Each failure's replay line is run, and must show what the audit says it shows."""
 
 import functools
-import io
-import shlex
 
 import numpy as np
 import pytest
@@ -22,33 +20,9 @@ def statuses(result):
 
 
 @pytest.fixture
-def replay(nsfd):
-    """The states of the run that a finding names, a row for each time."""
-
-    def run(finding, status=0):
-        assert finding.status == "fails"
-        program, *words = shlex.split(finding.witness.replay)
-        done = nsfd(*words)
-        assert (program, done.status) == ("nsfd", status), done.err
-        if status == 0:
-            rows = np.loadtxt(io.StringIO(done.out), delimiter=",", skiprows=1)
-            assert len(rows) == finding.witness.steps + 1 and rows[0, 1:].tolist() == [*finding.witness.state.values()]
-            return rows[:, 1:]
-        return done.err
-
-    return run
-
-
-@pytest.fixture
-def own(tmp_path, examples):
-    """The school model and a scheme file for it, whose name needs quoting."""
-
-    def write(table="differences", head="", **lines):
-        path = tmp_path / "my 'own' scheme; $x.toml"
-        path.write_text(f"{head}\n[{table}]\n" + "".join(f'{name} = "{text}"\n' for name, text in lines.items()))
-        return examples / "school.toml", path
-
-    return write
+def school(examples, scheme_file):
+    """The school model, and a scheme file for it."""
+    return lambda *table, **formulas: (examples / "school.toml", scheme_file(*table, **formulas))
 
 
 def transfers(infection=INFECTION, recovery=RECOVERY):
@@ -107,11 +81,10 @@ def test_the_step_at_which_stability_ends(replay, method, parameters, h):
     assert replay(result.checks["positivity"]).min() < 0
 
 
-def test_an_unstable_equilibrium_that_a_long_step_makes_stable(replay, tmp_path):
-    model, scheme = tmp_path / "growth.toml", tmp_path / "backward.toml"
+def test_an_unstable_equilibrium_that_a_long_step_makes_stable(replay, tmp_path, scheme_file):
+    model = tmp_path / "growth.toml"
     model.write_text('[equations]\nu = "2*(u - 1)"\n[initial]\nu = 2\n')
-    scheme.write_text('[differences]\nu = "2*(u_next - 1)"\n')
-    finding = audit(model, scheme).checks["stability"]
+    finding = audit(model, scheme_file(u="2*(u_next - 1)")).checks["stability"]
     assert finding.details["h"] == pytest.approx(1) and finding.details["changes"][0]["becomes"] == "stable"
     distance = np.abs(replay(finding) - 1)
     assert distance[-1] < distance[0] / 100
@@ -121,7 +94,7 @@ def test_a_continuum_is_judged_where_it_attracts_too(examples):
     assert audited(examples / "school.toml", "euler").checks["stability"].details["h"] == pytest.approx(4, rel=0.01)
 
 
-def test_the_leak(replay, examples):
+def test_a_scheme_that_leaks_fails_conservation(replay, examples):
     result = audited(examples / "school.toml", examples / "leaky_scheme.toml")
     assert statuses(result)[:3] == ["proved", "proved", "fails"] and result.order == 1
     before, after = replay(result.checks["conservation"]).sum(axis=1)
@@ -136,7 +109,7 @@ def test_mickens_and_washington_is_proved(examples):
     assert "not-applicable" not in statuses(audit("rsv", "mickens-washington", parameters={"b1": 0}))
 
 
-def test_a_proof_rests_on_the_parameters(replay):
+def test_a_proof_depends_on_the_parameters(replay):
     result = audit("rsv", "mickens-washington", parameters={"b1": 1.5})
     assert replay(result.checks["positivity"])[-1].min() < 0 and "negative rate" in result.notes[0]
 
@@ -148,15 +121,15 @@ def test_no_false_alarm_on_the_derived_scheme(examples, name):
     assert result.checks["conservation"].status == ("not-applicable" if name == "pulse" else "proved")
 
 
-def test_an_inconsistent_scheme(replay, own):
-    result = audit(*own(**transfers(recovery="1.001*gamma*I_next")))
+def test_an_inconsistent_scheme(replay, school):
+    result = audit(*school(**transfers(recovery="1.001*gamma*I_next")))
     (_, I, before), (_, _, after) = replay(result.checks["consistency"])
     assert (after - before) / result.checks["consistency"].witness.h == pytest.approx(1.001 * 0.5 * I, rel=1e-5)
     assert result.order == 0
 
 
-def test_a_scheme_that_is_inconsistent_only_at_some_states(own):
-    result = audit(*own(**transfers(recovery="gamma*I_next*(1.1 if 500 < S < 520 else 1)")))
+def test_a_scheme_that_is_inconsistent_only_at_some_states(school):
+    result = audit(*school(**transfers(recovery="gamma*I_next*(1.1 if 500 < S < 520 else 1)")))
     assert 500 < result.checks["consistency"].witness.state["S"] < 520
 
 
@@ -168,38 +141,38 @@ def test_a_replaced_denominator(replay):
     assert statuses(audit("michaelis-menten", "euler", denominator="(1 - exp(-a*h))/a"))[1] == "proved"
 
 
-def test_a_scheme_of_second_order(own):
-    result = audit(*own(**transfers("beta*(S*I_next + S_next*I)/(2*N)", "gamma*(I + I_next)/2")))
+def test_a_scheme_of_second_order(school):
+    result = audit(*school(**transfers("beta*(S*I_next + S_next*I)/(2*N)", "gamma*(I + I_next)/2")))
     assert result.order == 2 and statuses(result)[:4] == ["proved", "fails", "proved", "proved"]
 
 
-def test_a_nonlinear_implicit_scheme(own):
-    result = audit(*own(**transfers("beta*S_next*I_next/N")))
+def test_a_nonlinear_implicit_scheme(school):
+    result = audit(*school(**transfers("beta*S_next*I_next/N")))
     assert result.order == 1 and statuses(result) == ["proved"] * 4 + ["no-counterexample"]
 
 
-def test_a_scheme_that_is_negative_only_in_a_small_region(replay, own):
+def test_a_scheme_that_is_negative_only_in_a_small_region(replay, school):
     dip = "(1 - 2*h^2/(1 + h^2)*exp(-(S - 412)^2))"
-    scheme = own("updates", S=f"S/(1 + h*beta*I/N)*{dip}", I="(I + h*beta*S_next*I/N)/(1 + h*gamma)", R="R + h*gamma*I")
-    rows = replay(audit(*scheme).checks["positivity"])
+    updates = {"S": f"S/(1 + h*beta*I/N)*{dip}", "I": "(I + h*beta*S_next*I/N)/(1 + h*gamma)", "R": "R + h*gamma*I"}
+    rows = replay(audit(*school("updates", **updates)).checks["positivity"])
     assert abs(rows[0, 0] - 412) < 0.84 and rows[1, 0] < 0
 
 
-def test_a_step_with_no_value_at_an_empty_state(replay, own):
-    scheme = own("updates", S="S/(1 + h*beta*I/N)", I="I*(1 + (S - S_next)/I)/(1 + h*gamma)", R="R + h*gamma*I_next")
+def test_a_step_with_no_value_at_an_empty_state(replay, school):
+    scheme = school("updates", S="S/(1 + h*beta*I/N)", I="I*(1 + (S - S_next)/I)/(1 + h*gamma)", R="R + h*gamma*I_next")
     finding = audit(*scheme).checks["positivity"]
     assert finding.witness.state["I"] == 0 and "not finite" in replay(finding, status=1)
 
 
-def test_a_tower_of_exponentials_does_not_hang(own):
-    scheme = own("updates", S="S/(1 + h*beta*I/N) + h^2/exp(exp(exp(h*S)))", I="I*exp(h*(beta*S/N - gamma))", R="R")
+def test_a_tower_of_exponentials_does_not_hang(school):
+    scheme = school("updates", S="S/(1 + h*beta*I/N) + h^2/exp(exp(exp(h*S)))", I="I*exp(h*(beta*S/N - gamma))", R="R")
     assert statuses(audit(*scheme))[2:] == ["fails", "fails", "no-counterexample"]
 
 
-def test_steps_that_a_run_refuses_are_reported(own):
-    assert "denominator is not above 0" in audit(*own(head='denominator = "h*(1 - h)"', **transfers())).notes[0]
+def test_steps_that_a_run_refuses_are_reported(school):
+    assert "denominator is not above 0" in audit(*school(head='denominator = "h*(1 - h)"', **transfers())).notes[0]
     with pytest.raises(InputError, match="could not take a step"):
-        audit(*own(head='denominator = "-h"', **transfers()))
+        audit(*school(head='denominator = "-h"', **transfers()))
 
 
 def test_a_witness_stays_between_breakpoints(replay, tmp_path):
@@ -220,13 +193,13 @@ def test_a_witness_stays_between_breakpoints(replay, tmp_path):
         ({"S": "D*X - S*X", "X": "S*X - 0.1*X"}, "S + X"),
     ],
 )
-def test_totals_with_weights_on_a_level_or_at_these_values_alone(equations, total):
+def test_totals_with_weights_on_a_level_set_or_at_these_parameter_values_alone(equations, total):
     model = Model(equations=equations, initial={"S": 1, "X": 1}, parameters={"D": 0.1, "K": 7})
     finding = conservation.conservation(StepMap(model, "heun"))
     assert (finding.status, finding.details["totals"]) == ("proved", [total])
 
 
-def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch, own, examples):
+def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch, school, examples):
     searches = {
         consistency: ["_failure_at"],
         positivity: ["refute", "_without_value", "negative_run"],
@@ -236,7 +209,7 @@ def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch,
     }
     cases = [("mm-sir", "chapwanya-51"), ("whooping-cough", "matrix-3"), ("whooping-cough", "matrix-2")]
     cases += [("michaelis-menten", "midpoint"), (examples / "school.toml", examples / "leaky_scheme.toml")]
-    cases += [("mseir", "euler"), own(head='denominator = "min(h, h/2)"', **transfers())]
+    cases += [("mseir", "euler"), school(head='denominator = "min(h, h/2)"', **transfers())]
     honest = [audited(*case) for case in cases]
     for module, names in searches.items():
         for name in names:
@@ -259,9 +232,8 @@ def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch,
         ('{y = "(exp(3*h) - 1)/2"}', "fails", 0),
     ],
 )
-def test_an_iterated_scheme_whose_denominator_rounds_to_zero_at_a_short_step(tmp_path, denominator, status, order):
-    path = tmp_path / "implicit.toml"
-    path.write_text(f'denominator = {denominator}\n[differences]\nx = "1 - x_next*y_next"\ny = "(x_next - 1)*y_next"')
+def test_an_iterated_scheme_whose_denominator_rounds_to_zero_at_a_short_step(scheme_file, denominator, status, order):
+    path = scheme_file(head=f"denominator = {denominator}", x="1 - x_next*y_next", y="(x_next - 1)*y_next")
     model = Model(equations={"x": "1 - x*y", "y": "x*y - y"}, initial={"x": 2, "y": 1})
     finding = consistency.consistency(StepMap(model, path))
     assert (finding.status, finding.details["order"]) == (status, order)

@@ -49,7 +49,7 @@ def test_the_audited_step_and_the_printed_one_are_taken(model):
         names["step"](0, model.y0, 0.5, q=model.p[1] + 1e-12)
 
 
-def test_starts_and_parameters_given_as_text():
+def test_initial_values_and_parameters_given_as_text():
     model = Model(
         ["S -> I : S*I", "I -> R : I/2"],
         parameters={"s": 0.9, "i": 0.1, "none": "2 - sqrt(2)^2"},

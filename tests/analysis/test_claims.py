@@ -39,7 +39,7 @@ def test_a_claim_for_all_parameters():
     assert check(StepMap("rsv", "mickens-washington", denominator="h"), claim).status == "fails"
 
 
-def test_a_claim_on_a_level():
+def test_a_claim_on_a_level_set():
     step = StepMap("whooping-cough", "nsfd")
     assert check(step, step.next[0] <= 1, Region(total=1)).status == "proved"
     assert check(step, step.next[0] <= 1).status == "fails"
@@ -67,9 +67,9 @@ def test_stability_is_searched_over_parameters():
     assert finding.details["h"] == pytest.approx(2 / finding.witness.parameters["a"])
 
 
-def test_published_limits_and_ghost():
-    rest = (1.92427402361, 0.0082669711783, 1.37782852972)
-    assert stability_changes(StepMap("covid-sir", "rk4"), rest) == pytest.approx([3.02574791])
+def test_published_stability_limit_and_spurious_fixed_point():
+    endemic = (1.92427402361, 0.0082669711783, 1.37782852972)
+    assert stability_changes(StepMap("covid-sir", "rk4"), endemic) == pytest.approx([3.02574791])
     found = sorted(map(tuple, fixed_points_at(StepMap("mm-sir", "chapwanya-51"), 2)))
     assert np.array(found) == pytest.approx(np.array([(666.547195287, 190.544459836, 142.908344877), (1000, 0, 0)]))
 

@@ -1,8 +1,6 @@
 """Audits over all parameter values, under assumptions, and at centres."""
 
-import io
 import json
-import shlex
 
 import numpy as np
 import pytest
@@ -15,21 +13,6 @@ from nsfd_core.analysis.stepmap import StepMap
 DECAY = Model(["u -> : (a + b)*u"], initial={"u": 1}, parameters={"a": 0.1, "b": 0.2})
 
 
-def replayed(nsfd, finding):
-    done = nsfd(*shlex.split(finding.witness.replay)[1:])
-    return np.loadtxt(io.StringIO(done.out), delimiter=",", skiprows=1)[:, 1:]
-
-
-@pytest.fixture
-def scheme(tmp_path):
-    def write(**updates):
-        path = tmp_path / "scheme.toml"
-        path.write_text("[updates]\n" + "".join(f'{name} = "{text}"\n' for name, text in updates.items()))
-        return path
-
-    return write
-
-
 def test_a_proof_for_all_parameters(models, nsfd):
     done = nsfd("audit", models / "hbv.toml", "--method", models / "hbv_scheme.toml", "--for-all", "--json")
     result = json.loads(done.out)
@@ -38,15 +21,15 @@ def test_a_proof_for_all_parameters(models, nsfd):
     assert result["checks"]["stability"]["status"] == "no-counterexample"
 
 
-def test_a_witness_carries_its_parameters(nsfd):
+def test_a_witness_carries_its_parameters(replay):
     finding = audit("covid-sir", "conte-10", for_all=True).checks["positivity"]
     assert min(finding.witness.parameters.values()) > 0 and "The parameters there are" in finding.summary
-    assert replayed(nsfd, finding).min() < 0
+    assert replay(finding).min() < 0
 
 
-def test_mickens_and_washington_need_a_contact_rate_that_stays_positive(nsfd):
+def test_mickens_and_washington_need_a_contact_rate_that_stays_positive(replay):
     finding = audit("rsv", "mickens-washington", for_all=True).checks["positivity"]
-    assert finding.witness.parameters["b1"] > 1 and replayed(nsfd, finding).min() < 0
+    assert finding.witness.parameters["b1"] > 1 and replay(finding).min() < 0
     finding = audit("rsv", "mickens-washington", for_all=True, assume=["b1 <= 1"]).checks["positivity"]
     assert finding.status == "proved" and "b1 <= 1" in finding.assumptions
 
@@ -62,10 +45,9 @@ def test_a_bound_on_the_step_that_is_barely_too_wide(bound, status):
 
 
 @pytest.mark.parametrize(("bound", "fails"), [(">= 0.499", True), ("> 0.499", True), (">= 0.5", False)])
-def test_a_bound_on_a_parameter_that_is_barely_too_wide(tmp_path, bound, fails):
-    """The theta method is stable at every h just when theta is 1/2 or more."""
-    path = tmp_path / "theta.toml"
-    path.write_text('[parameters]\ntheta = 1\n[differences]\nu = "-(a + b)*(theta*u_next + (1 - theta)*u)"')
+def test_a_bound_on_a_parameter_that_is_barely_too_wide(scheme_file, bound, fails):
+    """The theta method is stable at every h exactly when theta is 1/2 or more."""
+    path = scheme_file(head="[parameters]\ntheta = 1", u="-(a + b)*(theta*u_next + (1 - theta)*u)")
     witness = audit(DECAY, path, assume=f"theta {bound}").checks["stability"].witness
     assert 0.499 <= witness.parameters["theta"] < 0.5 if fails else witness is None
 
@@ -80,8 +62,8 @@ def test_consistency_can_be_checked_for_all_parameters():
     assert consistency(StepMap("rsv", "nsfd"), Region(free="all")).status == "proved"
 
 
-def test_a_scheme_that_is_right_at_the_models_values_alone(scheme):
-    path = scheme(u="u/(1 + 3*h*a)")
+def test_a_scheme_that_is_right_at_the_models_values_alone(scheme_file):
+    path = scheme_file("updates", u="u/(1 + 3*h*a)")
     assert audit(DECAY, path).checks["consistency"].status == "proved"
     assert audit(DECAY, path, for_all=True).checks["consistency"].status == "fails"
     tied = audit(DECAY, path, assume="b == 2*a")
@@ -149,25 +131,25 @@ def test_assumptions_are_text():
         audit(DECAY, "euler", assume=[1])
 
 
-def test_a_centre_that_turns_into_a_spiral(models, nsfd):
+def test_a_centre_that_turns_into_a_spiral(models, replay):
     finding = audit(models / "lotka.toml", models / "lotka_naive_scheme.toml").checks["stability"]
     h = finding.witness.h
     assert finding.details["h"] == 0 and f"{np.sqrt(1 + h**2 / (1 + h) ** 2):.7g}" in finding.summary
-    distance = np.abs(replayed(nsfd, finding) - 1).max(axis=1)
+    distance = np.abs(replay(finding) - 1).max(axis=1)
     assert distance[-1] > 1000 * distance[0]
 
 
-def test_a_centre_that_is_kept(models, scheme):
+def test_a_centre_that_is_preserved(models, scheme_file):
     checks = audit(models / "lotka.toml", models / "lotka_mickens_scheme.toml").checks
-    assert "at 2 of 2" in checks["stability"].summary or checks["stability"].status == "proved"
+    assert "the 2 equilibria judged" in checks["stability"].summary or checks["stability"].status == "proved"
     assert checks["positivity"].status == "proved" and "next" not in " ".join(checks["positivity"].assumptions)
-    solved = scheme(x="x*(1 + 2*h)/(1 + h + h*y)", y="y*(1 + 2*h*x_next)/(1 + h + h*x_next)")
+    solved = scheme_file("updates", x="x*(1 + 2*h)/(1 + h + h*y)", y="y*(1 + 2*h*x_next)/(1 + h + h*x_next)")
     assert audit(models / "lotka.toml", solved).checks["stability"].status == "proved"
 
 
-def test_a_centre_that_is_kept_only_for_short_steps(models, scheme):
+def test_a_centre_that_is_preserved_only_for_short_steps(models, scheme_file):
     """The symplectic Euler method in the logarithms has the trace 2 - h^2 and the determinant 1."""
-    path = scheme(x="x*exp(h*(1 - y))", y="y*exp(h*(x_next - 1))")
+    path = scheme_file("updates", x="x*exp(h*(1 - y))", y="y*exp(h*(x_next - 1))")
     assert audit(models / "lotka.toml", path).checks["stability"].details["h"] == pytest.approx(2, rel=1e-6)
 
 
@@ -197,8 +179,8 @@ def test_steps_at_which_a_run_stops_are_named_as_not_judged():
     assert not audit(model, "euler", denominator="h*(1 - a*h)", assume="a*h < 1").not_judged
 
 
-def test_a_parameter_that_is_zero_is_searched_beyond_one(scheme):
+def test_a_parameter_that_is_zero_is_searched_beyond_one(scheme_file):
     model = Model(equations={"u": "1 - u"}, initial={"u": 2}, parameters={"e": 0})
-    method = scheme(u="(u + h + h^2*(5 - e)/5)/(1 + h + h^2)")
+    method = scheme_file("updates", u="(u + h + h^2*(5 - e)/5)/(1 + h + h^2)")
     finding = audit(model, method, for_all=True).checks["positivity"]
     assert finding.status == "fails" and finding.witness.parameters["e"] > 5

@@ -19,18 +19,15 @@ LAPLACIAN = "(u[x + 1] - 2*u + u[x - 1])/dx^2"
 
 
 @pytest.fixture
-def scheme(tmp_path):
-    def write(line, kind="differences", before=""):
-        path = tmp_path / f"scheme{len(list(tmp_path.iterdir()))}.toml"
-        path.write_text(f"{before}\n[{kind}]\n" + (line if "\n" in line else f'u = "{line}"'))
-        return path
-
-    return write
+def scheme(scheme_file):
+    """A scheme file with one formula, for the state u."""
+    return lambda formula, table="differences", head="": scheme_file(table, head, u=formula)
 
 
-def line(start="1 + x^2", rate="0", more=None, **space):
-    own = {"x": [0, 1], "cells": 5, "diffusion": {"u": 1}} | space
-    return Model(equations={"u": rate}, space=own, initial={"u": start}, **(more or {}))
+def rod(initial="1 + x^2", rate="0", parameters=None, let=None, **space):
+    """The heat equation on five cells with the source `rate`. Further keywords replace keys of its [space]."""
+    space = {"x": [0, 1], "cells": 5, "diffusion": {"u": 1}} | space
+    return Model(equations={"u": rate}, space=space, initial={"u": initial}, parameters=parameters, let=let)
 
 
 def one_step(model, method, h=0.01):
@@ -39,13 +36,13 @@ def one_step(model, method, h=0.01):
 
 @pytest.mark.parametrize("ends", ["closed", "periodic", "outflow", {"u": ["2 + t", "outflow"]}, {"u": ["closed", 3]}])
 def test_ghost_cells_give_the_models_own_ends(scheme, ends):
-    model, flux = line(ends=ends), '[let]\nF = "(u[x + 1] - u)/dx"'
-    for written in (scheme(LAPLACIAN), scheme("(F - F[x - 1])/dx", before=flux)):
+    model, flux = rod(ends=ends), '[let]\nF = "(u[x + 1] - u)/dx"'
+    for written in (scheme(LAPLACIAN), scheme("(F - F[x - 1])/dx", head=flux)):
         assert_allclose(one_step(model, written), one_step(model, "euler"), rtol=1e-13)
 
 
 def test_two_cells_beyond_an_end_and_the_next_step(scheme):
-    model = line([1, 2, 3, 4, 5], ends={"u": ["10 + t", "closed"]})
+    model = rod([1, 2, 3, 4, 5], ends={"u": ["10 + t", "closed"]})
     assert one_step(model, scheme("u[x - 2]", "updates")).tolist() == [18, 19, 1, 2, 3]
     assert one_step(model, scheme("u[x + 2]", "updates")).tolist() == [3, 4, 5, 5, 4]
     assert one_step(model, scheme("u_next[x - 1]"), h=1)[0] == (1 + 2 * 11) / 2
@@ -53,7 +50,7 @@ def test_two_cells_beyond_an_end_and_the_next_step(scheme):
 
 def test_an_inflow_is_carried_in_unchanged(scheme):
     for end, entering in ((7, 7), ("closed", 0)):
-        model = line([1, 2, 3, 4, 5], diffusion={}, drift={"u": 1}, ends={"u": [end, "outflow"]})
+        model = rod([1, 2, 3, 4, 5], diffusion={}, drift={"u": 1}, ends={"u": [end, "outflow"]})
         assert one_step(model, scheme("u[x - 1]", "updates")).tolist() == [entering, 1, 2, 3, 4]
 
 
@@ -61,7 +58,7 @@ def test_an_inflow_is_carried_in_unchanged(scheme):
 def test_ends_with_drift_are_of_second_order(scheme, ends):
     steady = "exp(x)" if ends == "closed" else "1 + expm1(x)/expm1(1)"
     central = scheme(f"{LAPLACIAN} - (u[x + 1] - u[x - 1])/(2*dx)")
-    model = line(steady, drift={"u": 1}, ends=ends)
+    model = rod(steady, drift={"u": 1}, ends=ends)
     result = compare(model, (0, 0.25), central, "dx^2/4", cells=[16, 32], exact={"u": steady})
     assert result.rows[1].order == pytest.approx(2, abs=0.1)
 
@@ -72,11 +69,9 @@ def test_the_ends_may_have_their_own_lines():
 
 
 @pytest.mark.filterwarnings("ignore:the model conserves")
-def test_an_own_dx_wins_and_cannot_be_refined(scheme):
-    for model, before in (
-        (line(more={"parameters": {"dx": 3}}), ""), (line(), "[parameters]\ndx = 3"), (line(), "[let]\ndx = 3"),
-    ):  # fmt: skip
-        assert one_step(model, written := scheme("dx", "updates", before)).tolist() == [3] * 5
+def test_a_dx_that_the_user_defines_is_used_and_cannot_be_refined(scheme):
+    for model, head in ((rod(parameters={"dx": 3}), ""), (rod(), "[parameters]\ndx = 3"), (rod(), "[let]\ndx = 3")):
+        assert one_step(model, written := scheme("dx", "updates", head)).tolist() == [3] * 5
         with pytest.raises(InputError, match='its own "dx"'):
             compare(model, (0, 1), written, "dx", cells=[5, 10])
 
@@ -88,7 +83,7 @@ def test_mickens_scheme_for_advection_is_exact():
 
 
 def test_an_exact_scheme_carries_a_jump_exactly(scheme):
-    model = line("1 if 0.2 < x < 0.43 else 0", diffusion={}, drift={"u": 1}, ends="periodic")
+    model = rod("1 if 0.2 < x < 0.43 else 0", diffusion={}, drift={"u": 1}, ends="periodic")
     exact = {"u": "1 if 0.2 < (x - t) % 1 < 0.43 else 0"}
     result = compare(model, (0, 1), scheme("u[x - 1]", "updates"), "dx", cells=[10, 20], exact=exact)
     assert [row.error for row in result.rows] == [0, 0] and "The given solution" not in str(result)
@@ -145,11 +140,11 @@ def test_bad_refinement(nsfd, words, message):
     assert (done.status, done.out) == (2, "") and message in done.err
 
 
-def test_what_cannot_be_refined(scheme):
+def test_what_cannot_be_refined(scheme_file):
     for model, method, message in (
         ("rsv", "euler", r"with \[space\]"),
-        (line([1, 2, 3, 4, 5]), "euler", "cell by cell"),
-        (line(), scheme('u = "0"\n"u[5]" = "1"'), "counts cells"),
+        (rod([1, 2, 3, 4, 5]), "euler", "cell by cell"),
+        (rod(), scheme_file(**{"u": "0", "u[5]": "1"}), "counts cells"),
     ):
         with pytest.raises(InputError, match=message):
             compare(model, (0, 1), method, "dx", cells=[10])
@@ -158,6 +153,10 @@ def test_what_cannot_be_refined(scheme):
 def verdicts(model, method, assume, **more):
     checks = audit(model, method, assume=assume, **more).checks
     return checks["consistency"], checks["positivity"]
+
+
+def statuses(*args, **more):
+    return [finding.status for finding in verdicts(*args, **more)]
 
 
 @pytest.mark.parametrize("relation", ["h == dx^2/2", "2*h == dx*dx", "h/dx^2 == 0.5", "dx == sqrt(2*h)", "h <= dx^2/2"])
@@ -179,15 +178,15 @@ def test_the_always_positive_scheme_solves_another_equation(nsfd, scheme):
 
 def test_lax_and_friedrichs_add_diffusion_if_the_step_is_too_short(scheme):
     method = scheme("(u[x + 1] + u[x - 1])/2 - h*(u[x + 1] - u[x - 1])/(2*dx)", "updates")
-    model = line(diffusion={}, drift={"u": 1}, ends="periodic")
+    model = rod(diffusion={}, drift={"u": 1}, ends="periodic")
     consistent, positive = verdicts(model, method, "h == dx/2")
     assert (consistent.details["order"], positive.status) == (1, "proved")
     assert verdicts(model, method, "h == dx^2/2")[0].details["solves"] == ["u_t = u_xx - u_x"]
 
 
 def test_the_order_that_is_special_to_one_relation(scheme):
-    assert verdicts(line(), scheme(LAPLACIAN), "h == dx^2/6")[0].details["order"] is None  # it is 4
-    assert verdicts(line(), scheme(LAPLACIAN), "h == dx^2/5")[0].details["order"] == 2
+    assert verdicts(rod(), scheme(LAPLACIAN), "h == dx^2/6")[0].details["order"] is None  # it is 4
+    assert verdicts(rod(), scheme(LAPLACIAN), "h == dx^2/5")[0].details["order"] == 2
 
 
 def test_a_failure_of_positivity_replays(nsfd):
@@ -197,63 +196,53 @@ def test_a_failure_of_positivity_replays(nsfd):
 
 
 def test_positivity_is_judged_on_finer_grids_and_at_the_ends(scheme):
-    coarse = line(x=[0, 20])
+    coarse = rod(x=[0, 20])
     assert "On 20 cells" in verdicts(coarse, scheme(LAPLACIAN), "h == dx")[1].summary
-    fixed = line(ends={"u": [0, 0]})
+    fixed = rod(ends={"u": [0, 0]})
     assert verdicts(fixed, scheme(LAPLACIAN), "h == dx^2/2")[1].details["state"] == "u[1]"
     assert verdicts(fixed, scheme(LAPLACIAN), "h == dx^2/3")[1].status == "proved"
     assert verdicts(fixed, scheme(LAPLACIAN.replace("u", "u_next")), "h == dx")[1].status == "proved"
-    growing = verdicts(line(rate="u"), scheme(f"{LAPLACIAN} + u_next"), "h == dx^2/2")[1]
+    growing = verdicts(rod(rate="u"), scheme(f"{LAPLACIAN} + u_next"), "h == dx^2/2")[1]
     assert growing.status == "proved" and "dx <= 0.2" in growing.summary
 
 
-def test_an_epidemic_with_strata_for_all_parameters(scheme):
+def test_an_epidemic_with_strata_for_all_parameters(scheme_file):
     model = Model(
         ["S[age] -> I[age] : beta*S[age]*sum(I[b] for b in age)"], strata={"age": ["young", "old"]},
         space={"x": [0, 1], "cells": 4, "diffusion": {"S": "D", "I": "D"}},
         parameters={"beta": 2, "D": 1}, initial={"S[age]": 1, "I[age]": "x"},
     )  # fmt: skip
-    spread, infection = (
-        "{1}*({0}[age, x + 1] - 2*{0}[age] + {0}[age, x - 1])/dx^2",
-        "beta*S_next[age]*sum(I[b] for b in age)",
-    )
-    lines = '"S[age]" = "{} - {}"\n"I[age]" = "{} + {}"'
-    right, wrong = (
-        scheme(lines.format(spread.format("S", "D"), infection, spread.format("I", c), infection)) for c in "D1"
-    )
-    assert [check.status for check in verdicts(model, right, "h <= dx^2/(2*D)", for_all=True)] == ["proved"] * 2
+    infection = "beta*S_next[age]*sum(I[b] for b in age)"
+    S, I = (f"({u}[age, x + 1] - 2*{u}[age] + {u}[age, x - 1])/dx^2" for u in "SI")
+    right = scheme_file(**{"S[age]": f"D*{S} - {infection}", "I[age]": f"D*{I} + {infection}"})
+    wrong = scheme_file(**{"S[age]": f"D*{S} - {infection}", "I[age]": f"1*{I} + {infection}"})
+    assert statuses(model, right, "h <= dx^2/(2*D)", for_all=True) == ["proved"] * 2
     assert verdicts(model, wrong, "h == dx^2/4")[0].status == "proved"
-    assert (
-        verdicts(model, wrong, "h == dx^2/4", for_all=True)[0]
-        .details["solves"][0]
-        .startswith("I[young]_t = I[young]_xx")
-    )
+    solves = verdicts(model, wrong, "h == dx^2/4", for_all=True)[0].details["solves"]
+    assert solves[0].startswith("I[young]_t = I[young]_xx")
 
 
 def test_a_relation_between_two_denominators(scheme):
     mickens = "(u[x + 1] - 2*u + u[x - 1])/(4*sin(dx/2)^2) + u - u_next*(u[x + 1] + u + u[x - 1])/3"
-    checks = verdicts(
-        line(rate="u*(1 - u)"), scheme(mickens, before='denominator = "exp(h) - 1"'), "phi == 2*sin(dx/2)^2"
-    )
-    assert [check.status for check in checks] == ["proved"] * 2
+    method = scheme(mickens, head='denominator = "exp(h) - 1"')
+    assert statuses(rod(rate="u*(1 - u)"), method, "phi == 2*sin(dx/2)^2") == ["proved"] * 2
 
 
 def test_a_narrow_source_that_the_scheme_leaves_out(scheme):
     source = "(10 if 0.3 < x < 0.3001 else 0)"
-    assert verdicts(line(rate=source), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
-    assert verdicts(line(rate=source), scheme(f"{LAPLACIAN} + {source}"), "h == dx^2/2")[0].status == "proved"
+    assert verdicts(rod(rate=source), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
+    assert verdicts(rod(rate=source), scheme(f"{LAPLACIAN} + {source}"), "h == dx^2/2")[0].status == "proved"
 
 
 def test_coefficients_that_vary(scheme):
-    model = line(diffusion={"u": "c"}, more={"let": {"c": "(1 + x^2)*u"}})
-    flux = scheme("(F - F[x - 1])/dx", before='[let]\nF = "(c + c[x + 1])/2*(u[x + 1] - u)/dx"')
+    model = rod(diffusion={"u": "c"}, let={"c": "(1 + x^2)*u"})
+    flux = scheme("(F - F[x - 1])/dx", head='[let]\nF = "(c + c[x + 1])/2*(u[x + 1] - u)/dx"')
     assert verdicts(model, flux, "h == dx^2")[0].status == "proved"
     assert verdicts(model, scheme(f"c*{LAPLACIAN}"), "h == dx^2")[0].status == "fails"
 
 
 def test_a_built_in_method_is_not_called_consistent():
-    result = audit(line(), "euler", assume="h == dx^2")
-    assert [result.checks[name].status for name in ("consistency", "positivity")] == ["not-applicable", "fails"]
+    assert statuses(rod(), "euler", "h == dx^2") == ["not-applicable", "fails"]
 
 
 @pytest.mark.parametrize("relation", ["h >= dx", "h == 1 + dx", "h == 1/dx", "h == dx*u[1]", "h == dx and dx == 1"])
@@ -265,12 +254,12 @@ def test_bad_relations(relation):
 @pytest.mark.filterwarnings("ignore:the model conserves")
 @pytest.mark.parametrize("kind", ["diffusion", "drift"])
 def test_the_flux_must_be_continuous_between_layers(scheme, kind):
-    model = line(**{"diffusion": {}, kind: {"u": "c"}}, ends="periodic", more={"let": {"c": "2 if x < 0.53 else 1"}})
+    model = rod(**{"diffusion": {}, kind: {"u": "c"}}, ends="periodic", let={"c": "2 if x < 0.53 else 1"})
     flux, pointwise = {
         "diffusion": ("(c + c[x + 1])/2*(u[x + 1] - u)/dx", f"c*{LAPLACIAN}"),
         "drift": ("-c*u", "-c*(u - u[x - 1])/dx"),
     }[kind]
-    sound, wrong = scheme("(F - F[x - 1])/dx", before=f'[let]\nF = "{flux}"'), scheme(pointwise)
+    sound, wrong = scheme("(F - F[x - 1])/dx", head=f'[let]\nF = "{flux}"'), scheme(pointwise)
     assert verdicts(model, sound, "h == dx^2/8")[0].status == "no-counterexample"
     found = verdicts(model, wrong, "h == dx^2/8")[0]
     assert (found.status, found.details["x"]) == ("fails", pytest.approx(0.53))
@@ -279,25 +268,25 @@ def test_the_flux_must_be_continuous_between_layers(scheme, kind):
 
 @pytest.mark.parametrize("rate", ["-max(u - 5, 0)", "1 if t > 1e5 else 0", "min(u, 1e6) - u"])
 def test_a_term_that_the_scheme_leaves_out_past_a_threshold(scheme, rate):
-    assert verdicts(line(rate=rate), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
+    assert verdicts(rod(rate=rate), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
 
 
 def test_a_bound_on_a_state_holds_in_every_cell(scheme):
-    model = line(0.5, "-max(u - 5, 0)", drift={"u": "u/2"}, ends="periodic")
+    model = rod(0.5, "-max(u - 5, 0)", drift={"u": "u/2"}, ends="periodic")
     burgers = scheme(f"{LAPLACIAN} - u_next*(u - u[x - 1])/dx")
-    assert [check.status for check in verdicts(model, burgers, ["h == dx^2/2", "u <= 1"])] == ["proved"] * 2
-    assert [check.status for check in verdicts(model, burgers, ["h == dx^2/2", "u[2] <= 1"])] == ["fails"] * 2
+    assert statuses(model, burgers, ["h == dx^2/2", "u <= 1"]) == ["proved"] * 2
+    assert statuses(model, burgers, ["h == dx^2/2", "u[2] <= 1"]) == ["fails"] * 2
 
 
-def test_what_one_cell_has_of_its_own_is_not_proved_away(scheme):
-    method = scheme(LAPLACIAN, before='denominator = { u = "h", "u[3]" = "9*h" }')
-    result = audit(line(), method, assume="h == dx^2/2")
+def test_a_proof_does_not_overlook_a_separate_formula_for_one_cell(scheme):
+    method = scheme(LAPLACIAN, head='denominator = { u = "h", "u[3]" = "9*h" }')
+    result = audit(rod(), method, assume="h == dx^2/2")
     assert result.checks["positivity"].status == "fails" and "consistency at (u[3])" in result.not_judged
 
 
 def test_positivity_is_lost_on_a_very_fine_grid_or_at_other_values(scheme):
-    assert "On 2,000 cells" in verdicts(line(), scheme(LAPLACIAN), "h == dx/1000")[1].summary
-    model = line(diffusion={"u": "D"}, more={"parameters": {"D": 1}})
+    assert "On 2,000 cells" in verdicts(rod(), scheme(LAPLACIAN), "h == dx/1000")[1].summary
+    model = rod(diffusion={"u": "D"}, parameters={"D": 1})
     found = verdicts(model, scheme(f"D*{LAPLACIAN}"), "h == dx^2/2", for_all=True)[1]
     assert found.status == "fails" and found.witness.parameters["D"] > 1
 
@@ -309,7 +298,7 @@ def test_a_lower_bound_leaves_no_limit(bound):
 
 
 def test_reports_and_figures_give_names(scheme):
-    method = scheme(LAPLACIAN, before='name = "Explicit"')
+    method = scheme(LAPLACIAN, head='name = "Explicit"')
     result = audit(FISHER, method, assume="h == dx^2/2")
     assert str(result).startswith("Explicit on fisher\n") and result.as_dict()["method"] == str(method)
     assert solve(FISHER, (0, 1), method, h=0.1).plot("u", ax=new_figure().gca()).get_title() == "fisher (Explicit)"
@@ -317,9 +306,7 @@ def test_reports_and_figures_give_names(scheme):
 
 @pytest.mark.filterwarnings("ignore")
 def test_an_implicit_sweep_is_not_said_to_leak_at_a_jump(scheme):
-    model = line(
-        diffusion={}, drift={"u": "c"}, ends={"u": [1, "outflow"]}, more={"let": {"c": "2 if x < 0.53 else 1"}}
-    )
+    model = rod(diffusion={}, drift={"u": "c"}, ends={"u": [1, "outflow"]}, let={"c": "2 if x < 0.53 else 1"})
     sweep = scheme("(u + h/dx*c[x - 1]*u_next[x - 1])/(1 + h/dx*c)", "updates")
     found = verdicts(model, sweep, "h == dx")[0]
     assert found.status == "no-counterexample" and "not judged" in found.summary
@@ -329,6 +316,6 @@ def test_an_implicit_sweep_is_not_said_to_leak_at_a_jump(scheme):
 @pytest.mark.parametrize("left", [30_000, 10**6])
 def test_layers_far_from_the_origin(scheme, left):
     let = {"c": f"2 if x < {left}.53 else 1"}
-    model = line(1, x=[left, left + 1], diffusion={}, drift={"u": "c"}, ends="periodic", more={"let": let})
+    model = rod(1, x=[left, left + 1], diffusion={}, drift={"u": "c"}, ends="periodic", let=let)
     sound, wrong = scheme("(c[x - 1]*u[x - 1] - c*u)/dx"), scheme("c*(u[x - 1] - u)/dx")
-    assert [verdicts(model, own, "h == dx/4")[0].status for own in (sound, wrong)] == ["no-counterexample", "fails"]
+    assert [verdicts(model, s, "h == dx/4")[0].status for s in (sound, wrong)] == ["no-counterexample", "fails"]

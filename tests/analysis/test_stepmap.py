@@ -11,19 +11,12 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.schemes.table import SCHEMES
 
 DECAY = Model(flows=["u -> : a*u"], initial={"u": 1}, parameters={"a": 2})
-CONTE_REST = (1.92427402361, 0.0082669711783, 1.37782852972)
+ENDEMIC = (1.92427402361, 0.0082669711783, 1.37782852972)
 
 
 def step_of(name):
     scheme = SCHEMES[name]
     return StepMap(scheme.model or (DECAY if scheme.exact else "rsv"), name)
-
-
-@pytest.fixture
-def backward(tmp_path):
-    path = tmp_path / "backward.toml"
-    path.write_text('[differences]\nu = "-a*u_next/(1 + b*u_next)"\n')
-    return StepMap("michaelis-menten", path)
 
 
 @pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
@@ -43,10 +36,8 @@ def test_the_jacobian_agrees_with_differences_in_mpmath(name):
     with mpmath.workdps(60):
         base, small = mpmath.matrix(y.tolist()), mpmath.mpf(10) ** -25
         here = mpmath.matrix(step.precise(base, 0.05))
-        units = mpmath.eye(len(y))
-        columns = [
-            (mpmath.matrix(step.precise(base + small * units[:, j], 0.05)) - here) / small for j in range(len(y))
-        ]
+        moved = (base + small * mpmath.eye(len(y))[:, j] for j in range(len(y)))
+        columns = [(mpmath.matrix(step.precise(x, 0.05)) - here) / small for x in moved]
     assert step.jacobian(y, 0.05) == pytest.approx(np.array([list(c) for c in columns], float).T, rel=1e-9, abs=1e-14)
 
 
@@ -58,11 +49,12 @@ def test_the_local_order_is_the_declared_one(name):
 
 
 def test_published_spectral_radii():
-    assert StepMap("covid-sir", "euler").spectral_radius(CONTE_REST, [4, 8]) == pytest.approx([2.68212243, 6.36424486])
-    assert StepMap("covid-sir", "conte-10").spectral_radius(CONTE_REST, 4) == pytest.approx(0.97886173)
+    assert StepMap("covid-sir", "euler").spectral_radius(ENDEMIC, [4, 8]) == pytest.approx([2.68212243, 6.36424486])
+    assert StepMap("covid-sir", "conte-10").spectral_radius(ENDEMIC, 4) == pytest.approx(0.97886173)
 
 
-def test_an_iterated_step(backward):
+def test_an_iterated_step(scheme_file):
+    backward = StepMap("michaelis-menten", scheme_file(u="-a*u_next/(1 + b*u_next)"))
     (root,) = fsolve(lambda x: x - 10 + 30 * 0.1 * x / (1 + x), 10, xtol=1e-13)
     assert backward([[10, 10]], [30, 30]) == pytest.approx(np.full((1, 2), root))
     assert backward.jacobian([10], 30).item() == pytest.approx(1 / (1 + 3 / (1 + root) ** 2))

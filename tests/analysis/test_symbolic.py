@@ -47,7 +47,7 @@ def test_further_functions_have_one_value_in_every_form(root):
 
 @pytest.mark.parametrize("root", CASES, ids=repr)
 @pytest.mark.parametrize("values", [{x: 0.3, y: 1.7}, {x: 2.5, y: 0.4}])
-def test_values_and_slopes_agree_in_every_form(root, values):
+def test_values_and_derivatives_agree_in_every_form(root, values):
     value, slope = evaluate([root, derivative(root, x)], values)
     converted, variable = to_sympy([root, x])
     numbers = dict(zip(to_sympy(values), values.values(), strict=True))
@@ -113,4 +113,4 @@ def test_limits_stop_endless_work_in_any_thread_and_nest():
 
 def test_a_signed_name_and_the_plain_one_stay_apart():
     both = [symbol("twin"), symbol(Signed("twin"))]
-    assert [from_sympy(own) for own in to_sympy(both)] == both
+    assert [from_sympy(x) for x in to_sympy(both)] == both

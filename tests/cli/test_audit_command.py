@@ -20,9 +20,8 @@ def test_json(nsfd):
 def test_an_inexact_total_is_no_failure(nsfd):
     done = nsfd("audit", "rsv", "--method", "mickens-washington", "--denominator", "h")
     assert done.status == 0 and "exact total (for information): fails" in done.out
-    assert (
-        "positivity: proved" in done.out and "Not judged, for the reasons below: fixed points; stability." in done.out
-    )
+    assert "positivity: proved" in done.out
+    assert "Not judged, for the reasons below: fixed points; stability." in done.out
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")

@@ -91,7 +91,7 @@ def facts_in(
             if fact.op == "and":
                 stack += fact.args[::-1]
             elif fact.op == "not" and fact.args[0].op in ("lt", "le"):
-                stack.append(call("le" if fact.args[0].op == "lt" else "lt", *fact.args[0].args[::-1]))
+                stack.append(_opposite(fact.args[0]))
             elif fact.op not in COMPARISONS:
                 raise InputError(f'"or" and "!=" cannot be assumed: audit each case by itself. {_FORM}')
             elif PHI in symbols_in(fact) and PHI not in step.denominators:
@@ -100,6 +100,10 @@ def facts_in(
                 yield call(fact.op, *(without_root(side) for side in fact.args))
             else:
                 yield fact
+
+
+def _opposite(inequality: Expr) -> Expr:
+    return call("le" if inequality.op == "lt" else "lt", *inequality.args[::-1])
 
 
 def _conditions(text: str, scope: Mapping[str, Any], in_every_cell: bool) -> list[Expr]:
@@ -194,14 +198,10 @@ def _infeasible(step: StepMap, texts: Sequence[str], given: Sequence[Expr], free
         "nonnegative": [*step.y, *(p for p in system.p if not current[p])],
         "real": [TIME, *(system.y[i] for i in system.signed), *(p for p in system.p if current[p] < 0)],
     }
-    opposites = (call("le" if fact.op == "lt" else "lt", *fact.args[::-1]) for fact in given)
-    impossible = any(prove(claim, given=[*given[:k], *given[k + 1 :]], **signs) for k, claim in enumerate(opposites))
+    impossible = any(prove(_opposite(x), given=[*given[:k], *given[k + 1 :]], **signs) for k, x in enumerate(given))
     what = "nothing meets" if impossible else "a search found nothing that meets"
     among = "Each parameter keeps the sign that it has in the model" if free else "The parameters are held fixed"
-    among += (
-        ", h is above 0, and no state is negative unless it is signed" if symbols_in(*given) - set(system.p) else ""
-    )
-    return InputError(
-        f"{what} the assumptions {listing(map(quoted, texts))}. {among}. Drop or weaken one"
-        + ("." if impossible else ", or set the parameters to values that meet them.")
-    )
+    if symbols_in(*given) - set(system.p):
+        among += ", h is above 0, and no state is negative unless it is signed"
+    remedy = "Drop or weaken one" + ("" if impossible else ", or set the parameters to values that meet them")
+    return InputError(f"{what} the assumptions {listing(map(quoted, texts))}. {among}. {remedy}.")

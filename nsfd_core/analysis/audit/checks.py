@@ -106,11 +106,12 @@ def audit(
             return NOT_JUDGED
         return for_all_parameters(check, step, region) if region.free else check(step, region)
 
+    system = step.model.system
     notes, stops = ([], False) if relation else _notes_on_refused_steps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
     if relation:
         checks |= along_relation(relation, AuditSpace(step, region))
-    elif step.model.system.space and step.scheme.tables:
+    elif system.space and step.scheme.tables:
         notes.append(
             "Consistency is judged against the model's equations on its grid, with dx held fixed. To judge it against "
             'the partial differential equation, tie h to dx, for example with --assume "h == dx^2/2".'
@@ -122,14 +123,10 @@ def audit(
         checks["global_stability"], portrait = of_scheme(AuditSpace(step, region))
     if region.free:
         notes += notes_on_parameters(step.model, asked.model)
-    if step.model.system.events:
+    if system.events:
         notes.append("Only the steps between events are checked, not the events themselves.")
-    if not region.free and (
-        changing := listing(step.model.system.parameters[k] for k in step.model.system.event_parameters)
-    ):
-        notes.append(
-            f"Events change {changing}, but only the values before any event are checked. --for-all checks others."
-        )
+    if not region.free and (names := listing(system.parameters[k] for k in system.event_parameters)):
+        notes.append(f"Events change {names}, but only the values before any event are checked. --for-all checks more.")
     if step.model.source is None and any(finding.witness for finding in checks.values()):
         notes.append("To replay a failure, save the model as a file and put its path in place of MODEL.")
     return Audit(

@@ -60,11 +60,9 @@ def check(step: StepMap, claims: Expr | Iterable[Expr], region: Region = EVERYWH
     """Search the region for a step that breaks one of the `claims`, and if none is found, try to prove them all."""
     claims, space = as_claims(claims), AuditSpace(step, region)
     if failure := refute(space, claims):
-        sides = f"{failure.left:.12g} and {failure.right:.12g}"
+        summary = f"In {failure.step_text}, the claim's two sides are {failure.left:.12g} and {failure.right:.12g}."
         details = {"claim": failure.number, "left": failure.left, "right": failure.right}
-        return Finding(
-            "fails", f"In {failure.step_text}, the two sides of the claim are {sides}.", (), failure.witness, details
-        )
+        return Finding("fails", summary, (), failure.witness, details)
     if step.updates is not None and (assumptions := establish(space, solved(step, claims))) is not None:
         return Finding("proved", "The claim holds for every step.", assumptions)
     return Finding("no-counterexample", f"No step was found that breaks the claim, for {space.steps_text}.")
@@ -114,9 +112,8 @@ def establish(
     no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt" and not unconditionally]
     give_up_at, tried = space.budget.left - proofs.WORK, set()
     attempt = functools.partial(prove, values=space.fixed, nonnegative=nonnegative, real=real)
-    for run_continues, written in itertools.product(
-        ([], no_errors), (lambda roots: substitute(roots, plain), step.in_h)
-    ):
+    ways_to_write = (lambda roots: substitute(roots, plain), step.in_h)
+    for run_continues, written in itertools.product(([], no_errors), ways_to_write):
         if space.budget.left < give_up_at or space.budget.left <= 0:
             break
         wanted, facts = (tuple(substitute(written(roots), onto)) for roots in (claims, [*given, *run_continues]))
@@ -192,6 +189,7 @@ class _ClaimSearch:
         return self.claims.margins(self._with_next(point))
 
     def margins_within(self, sampling: Sampling, u: Array) -> Array:
+        """The margins at the points that `u` stands for in the unit cube."""
         return self.margins(self.space.points(u, sampling))
 
     def seems_false(self) -> bool:
@@ -223,7 +221,7 @@ class _ClaimSearch:
 
     def rounded(self, point: dict[Expr, float], sampling: Sampling) -> dict[Expr, float]:
         """Replace each value of a counterexample by a rounder one, as long as the claim stays clearly false."""
-        space = self.space
+        space, on_level_set = self.space, self.space.level_set_value is not None
         needed = max(self.margins(point).min() / 2, -_CLEAR)
         shorter = [h for h in space.round_steps().tolist() if h < 3 * point[H]]
         preferred = {H: shorter, TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
@@ -232,10 +230,8 @@ class _ClaimSearch:
         for name in (TIME, *(space.free if len(space.free) <= _MOST_ROUNDED else ()), H, *states):
             values = [*preferred.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
             trials = space.tie(point | {name: np.array(values)})
-            if space.level_set_value is not None or (sampling == "population" and name in states and not space.signed):
-                state, value = (
-                    space.onto_level_set(point) if space.level_set_value is not None else self._balance(point, name)
-                )
+            if on_level_set or (sampling == "population" and name in states and not space.signed):
+                state, value = space.onto_level_set(point) if on_level_set else self._balance(point, name)
                 balanced = np.broadcast_to(evaluate([value], trials)[0], len(values))
                 trials[state] = np.array([float(f"{x:.15g}") for x in balanced])
             still_false = np.flatnonzero(self.margins(trials).min(axis=0) <= needed).tolist()

@@ -167,9 +167,8 @@ def _by_linear_part(total: _ExpectedTotal) -> Assumptions | None:
     varies = dict.fromkeys(step.y, True)
     fold(step.updates, lambda _, inner: any(inner), varies)
     products = [node for node in varies if node.op == "mul" and all(varies[arg] for arg in node.args)]
-    claims = solved(step, [total.claim])
     unknowns = {node: symbol(f"product.{k}") for k, node in enumerate(products)}
-    return establish(total.space, substitute(claims, unknowns)) if unknowns else None
+    return establish(total.space, substitute(solved(step, [total.claim]), unknowns)) if unknowns else None
 
 
 def _by_updates(total: _ExpectedTotal) -> Assumptions | None:

@@ -35,7 +35,7 @@ from nsfd_core.expr.graph import (
     symbols_in,
     total,
     walk,
-)  # fmt: skip
+)
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 
@@ -109,8 +109,8 @@ def _limits(updates: list[Expr], y: tuple[Expr, ...], rhs: tuple[Expr, ...]) -> 
 def _positive_points(space: AuditSpace, u: Array, sampling: Sampling) -> dict[Expr, Array]:
     """As `space.points`, but with every unsigned state above 0."""
     filled = u.copy()
-    amounts = 3 + np.flatnonzero(space.unsigned)
-    filled[amounts] = 0.25 + 0.75 * u[amounts]
+    rows = 3 + np.flatnonzero(space.unsigned)  # The states follow h, t and the common scale.
+    filled[rows] = 0.25 + 0.75 * u[rows]
     return space.points(filled, sampling)
 
 
@@ -132,14 +132,12 @@ def _failure_at(space: AuditSpace, point: dict[Expr, float]) -> Finding | None:
     plain = point | {name: float(f"{point[name]:.2g}") for name in step.y} | {TIME: 0.0}
     if space.level_set_value is None and (still := _wrong_limit(space, plain)):
         point, wrong = plain, still
-    i, found, expected = wrong
+    i, found, wanted = wrong
     h = float(f"{max(1e-6 / space.rates[1], 1e-8 * point[TIME]):.0e}")
     name, state = step.model.states[i], state_text(step.model.states, [point[state] for state in step.y])
     limit = "has no limit" if found is None else f"tends to {found:.10g}"
-    summary = (
-        f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but the model has {name}' = {expected:.10g}."
-    )
-    details = {"order": 0.0, "exact": False, "state": name, "value": found, "expected": expected}
+    summary = f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but the model's {name}' is {wanted:.10g}."
+    details = {"order": 0.0, "exact": False, "state": name, "value": found, "expected": wanted}
     return Finding("fails", summary, (), Witness.at(step, point | {H: h}), details)
 
 

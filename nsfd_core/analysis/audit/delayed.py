@@ -43,23 +43,14 @@ def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_st
     if assume or global_stability:
         what = "--assume" if assume else "--global"
         raise InputError(f"audit {what} is not supported for a model or a scheme with delays. Leave it out.")
-    checks = findings(step, for_all)
-    return as_audit(
-        step,
-        checks,
-        for_all,
-        "all positive parameters and delays",
-        "Exact totals are not judged for a model or a scheme with delays.",
-    )
+    on_exact_total = "Exact totals are not judged for a model or a scheme with delays."
+    return as_audit(step, findings(step, for_all), for_all, "all positive parameters and delays", on_exact_total)
 
 
 def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
-    return _DelayChecks(step, for_all).findings() | {
-        "fixed_points": Finding(
-            "not-applicable", "Fixed points are not judged with delays: a step depends on past states."
-        ),
-        "stability": Finding("not-applicable", "With delays, the eigenvalues of one step do not decide stability."),
-    }
+    fixed_points = Finding("not-applicable", "Fixed points are not judged with delays: a step depends on past states.")
+    stability = Finding("not-applicable", "With delays, the eigenvalues of one step do not decide stability.")
+    return _DelayChecks(step, for_all).findings() | {"fixed_points": fixed_points, "stability": stability}
 
 
 def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:

@@ -68,9 +68,7 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not judged:
         summary = f"At the model's parameter values, stability was not judged. {undecided}"
     elif left:
-        summary += (
-            f" Linearisation does not decide the model's stability at {len(left)} more, so it was not judged there."
-        )
+        summary += f" Not judged: {len(left)} more, where linearisation does not decide the model's stability."
     if any((displacement(space, eq.state, space.round_steps()) > 0).any() for eq in judged):
         summary += " The step sizes at which an equilibrium is not a fixed point of the scheme were skipped."
     return Finding("no-counterexample", summary, details=details)
@@ -138,10 +136,8 @@ class _Spectrum:
             near = (np.abs(following.T - self.inside) <= 1e-6 * self.space.scales).all(axis=-1)
             following = np.where(near, following, np.nan)
         values = eigenvalues(self.step.jacobian(self.inside, h, 0.0, following))
-        return (
-            np.abs(np.take_along_axis(values, non_neutral(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0)
-            - 1
-        )
+        values = np.take_along_axis(values, non_neutral(values, 1, self.neutral), axis=-1)
+        return np.abs(values).max(axis=-1, initial=0) - 1
 
     def scan(self) -> tuple[Array, Array]:
         """Step sizes across the range, and `excess` at each; NaN where the step is refused or ruled out."""
@@ -164,7 +160,8 @@ class _Spectrum:
     def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
         """Yield the start, the end and a counterexample of each range of h in which the stability is not the model's.
 
-        The start is 0 if the range includes the smallest h judged, and the end is None if it includes the largest.
+        `stable` is the model's verdict. The start is 0 if the range includes the smallest h judged, and the end is None
+        if it includes the largest.
         """
         sizes, excess = self.scan()
         excess[displacement(self.space, self.state, sizes) != 0] = np.nan  # Skip h where it is no fixed point.

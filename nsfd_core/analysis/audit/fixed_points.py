@@ -29,7 +29,7 @@ from nsfd_core.analysis.stepmap import JacobianFunction, StepMap, stacked
 from nsfd_core.equilibria.matrices import least_squares
 from nsfd_core.equilibria.newton import Correction, Rows, newton
 from nsfd_core.equilibria.verification import refined
-from nsfd_core.expr.graph import Expr, substitute
+from nsfd_core.expr.graph import substitute
 from nsfd_core.expr.numeric import Array, evaluate, evaluator
 from nsfd_core.expr.precise import evaluate_mp
 
@@ -49,9 +49,8 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not reason and (failure := _failure(space, equilibria, searched=assumptions is None)):
         return failure
     if assumptions is not None or (assumptions := _proof_by_updates(space)) is not None:
-        return Finding(
-            "proved", "The scheme's fixed points are exactly the model's equilibria.", assumptions, None, details
-        )
+        summary = "The scheme's fixed points are exactly the model's equilibria."
+        return Finding("proved", summary, assumptions, None, details)
     if reason:
         return Finding("not-applicable", f"No proof was found, and no search was made. {reason}")
     for variant in parameter_samples(space):
@@ -112,8 +111,7 @@ def _lost(space: AuditSpace, state: Array, sizes: Array) -> tuple[float, Array] 
     """A step size that moves the equilibrium `state`, in high precision too, and that state; or None."""
     moved = np.nan_to_num(displacement(space, state, sizes)) * space.meets(space.step.point(state, sizes))
     for h in sizes[(moved > 0) & (moved >= min(1e-3, moved.max() / 2))][:3].tolist():
-        with mpmath.workdps(DIGITS):
-            exact = np.array(space.step.precise(state, h), dtype=float)
+        exact = space.precise_step(state, h)
         if np.abs(exact - space.step(state, h)).max() < np.abs(exact - state).max() / 100:
             return h, state
     return None
@@ -129,10 +127,9 @@ def _spurious(space: AuditSpace, sizes: Array, equilibria: Sequence[ModelEquilib
     hs, states = _candidates(space, sizes, equilibria)
     point = step.point(states, hs)
     rhs = stacked(evaluate(step.model.system.rhs, point), hs.shape)
-    with np.errstate(all="ignore"):
-        gross = np.einsum(
-            "mij,jm->im", np.abs(space.model_jacobian(point)), np.abs(states) + 1e-3 * space.scales[:, None]
-        )
+    magnitudes = np.abs(states) + 1e-3 * space.scales[:, None]
+    with np.errstate(all="ignore"):  # `speed` is each net rate of change relative to the `gross` size of its terms.
+        gross = np.einsum("mij,jm->im", np.abs(space.model_jacobian(point)), magnitudes)
         speed = (np.abs(rhs) / (np.where(np.isfinite(gross), gross, 0) + np.abs(rhs) + 1e-300)).max(axis=0)
     # Where the model itself would go negative, a positive scheme has to stay at 0, which is not its fault.
     blocked = ((states == 0) & (rhs < 0))[space.unsigned].any(axis=0)
@@ -172,10 +169,6 @@ def _candidates(space: AuditSpace, sizes: Array, equilibria: Sequence[ModelEquil
     Return the step sizes and, as columns, the states that seem fixed in floating point.
     """
     step, n, scales = space.step, len(space.step.y), space.scales[:, None]
-    if step.updates is None:
-        residuals = step.at_fixed_point(step.formulas)
-    else:
-        residuals = [update - y for update, y in zip(step.formulas, step.y, strict=True)]
     known = [eq.state for eq in equilibria[:8]]
     afford = max(1, 30 * WORK // (_MOST_CORRECTIONS * n * (4 * step.size + 10 * n * n)))
     stride = min(len(sizes), 1 + 4 * len(sizes) // afford)
@@ -192,12 +185,16 @@ def _candidates(space: AuditSpace, sizes: Array, equilibria: Sequence[ModelEquil
             moved = step(x[:, ::2], hs[::2])
             allowed = ((moved >= 0) | ~space.unsigned[:, None]) & (np.abs(moved) < 1e6 * scales)
             x[:, ::2] = np.where(allowed.all(axis=0), moved, x[:, ::2])
-    return _roots(space, residuals, hs, x)
+    return _roots(space, hs, x)
 
 
-def _roots(space: AuditSpace, residuals: Sequence[Expr], hs: Array, starts: Array) -> tuple[Array, Array]:
-    """Run Newton's method from each column of `starts` at its h in `hs`. Return the distinct roots, with their h."""
+def _roots(space: AuditSpace, hs: Array, starts: Array) -> tuple[Array, Array]:
+    """The distinct fixed points, with their h, that Newton's method finds from the columns of `starts` at `hs`."""
     step, scales, least = space.step, space.scales, 1e-3 * space.scales
+    if step.updates is None:
+        residuals = step.at_fixed_point(step.formulas)
+    else:
+        residuals = [update - y for update, y in zip(step.formulas, step.y, strict=True)]
     tangent, lowest = JacobianFunction(residuals, step.y), np.where(space.unsigned, 0, -np.inf)
     values = evaluator(residuals, list(step.point(step.y, 0)))
 

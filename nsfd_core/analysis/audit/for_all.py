@@ -54,9 +54,8 @@ def _retuned(check: Check, witness: Witness, space: AuditSpace) -> Finding:
     finding = check(space.step, Region(h=space.region.h, given=space.region.given))
     if finding.status != "proved":
         return finding
-    return Finding(
-        "no-counterexample", f"Proved only at the model's parameter values: {finding.summary}", details=finding.details
-    )
+    summary = f"Proved only at the model's parameter values: {finding.summary}"
+    return Finding("no-counterexample", summary, details=finding.details)
 
 
 def _in_some_run(space: AuditSpace) -> Finding | None:

@@ -24,22 +24,20 @@ _LONGEST_RUN = 200  # steps
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that no step makes an unsigned state negative, or has no real value where the model has one."""
-    space, amounts = AuditSpace(step, region), unsigned_states(step.model.system)
-    if not amounts:
+    space, unsigned = AuditSpace(step, region), unsigned_states(step.model.system)
+    if not unsigned:
         return ALL_SIGNED
-    claims = [step.next[i] >= 0 for i in amounts]
+    claims = [step.next[i] >= 0 for i in unsigned]
     proof = functools.cache(lambda: proved_positive(space))
     if failure := refute(space, claims, unless=lambda: proof() is not None):
-        k, system = amounts[failure.number], step.model.system
+        k, system = unsigned[failure.number], step.model.system
         name = system.states[k]
         summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
-        if flows := [flow for flow, i in system.empty_source_flows if i == k]:
+        if flows := [system.describe(flow) for flow, i in system.empty_source_flows if i == k]:
             point = step.point(failure.witness.state.values(), 0.0, failure.witness.t)
             point |= dict(zip(system.p, failure.witness.parameters.values(), strict=True))
             if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
-                summary += (
-                    f' The model itself can go negative: "{system.describe(flows[0])}" continues when {name} is 0.'
-                )
+                summary += f' The model itself can go negative: "{flows[0]}" continues when {name} is 0.'
         return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
     if witness := _without_value(space):
         state = state_text(step.model.states, witness.state.values())
@@ -48,9 +46,8 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     which = a_state(step.model.system)
     if (assumptions := proof()) is not None:
         return Finding("proved", f"No step makes {which} negative.", assumptions)
-    return negative_run(space) or Finding(
-        "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
-    )
+    summary = f"No step was found that makes {which} negative, for {space.steps_text}."
+    return negative_run(space) or Finding("no-counterexample", summary)
 
 
 def unsigned_states(system: System) -> list[int]:
@@ -86,8 +83,7 @@ def negative_run(space: AuditSpace) -> Finding | None:
         amounts = np.where(space.unsigned[:, None], run.y, 0)
         if k := int(np.argmax(amounts.min(axis=0) < 0)):
             i = int(amounts[:, k].argmin())
-            with mpmath.workdps(DIGITS):
-                value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
+            value = float(space.precise_step(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
             if abs(value - run.y[i, k]) < -value / 100:
                 name = model.states[i]
                 return failed_run(step, f"{name} becomes {value:.6g}", h, model.y0, k, state=name, value=value)

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.counterexamples import between
+from nsfd_core.analysis.audit.counterexamples import DIGITS, between
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
 from nsfd_core.analysis.stepmap import JacobianFunction, Point, StepMap, shape_of, stacked
@@ -106,7 +107,7 @@ class AuditSpace:
 
     @cached_property
     def rates(self) -> tuple[float, float]:
-        """The model's slowest and fastest rate, from its Jacobian's diagonal at the initial state and a full one."""
+        """The model's slowest and fastest rate, from its Jacobian's diagonal at the initial state and a typical one."""
         states = np.column_stack([self.model.y0, self.scales / len(self.scales)])
         system = self.model.system
         diagonal = system.cached(
@@ -235,6 +236,11 @@ class AuditSpace:
         y, weights = self.step.y, self.weights
         k = min(weights) if point is None else max(weights, key=lambda i: weights[i] * point[y[i]])
         return y[k], (self.level_set_value - weighted_sum({i: w for i, w in weights.items() if i != k}, y)) / weights[k]
+
+    def precise_step(self, state: Iterable[float], h: float, t: float = 0.0) -> Array:
+        """The next state, computed in high precision and then rounded to floats."""
+        with mpmath.workdps(DIGITS):
+            return np.array(self.step.precise(state, h, t), dtype=float)
 
     def admits(self, point: Point) -> bool:
         """Whether the point is in the region, and `solve` would take exactly this step from it."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping
@@ -249,16 +248,15 @@ class RationalField:
 
     def expr(self, q: Quotient) -> Expr:
         """`q` as a person would write it: in factors that are positive at the sample, with negative terms last."""
-        number, sides = q.number, ([ONE], [ONE])
+        number, above, below = q.number, list[Expr](), list[Expr]()
         for factor, n in sorted(self.split(q).factors.items(), key=lambda item: (len(item[0]), sorted(item[0]))):
             sign = -1 if len(factor) > 1 and self.sampled(factor) < 0 else 1
             number *= sign ** abs(n)
-            sides[n < 0].append(self._grouped({m: sign * c for m, c in factor}) ** abs(n))
+            (below if n < 0 else above).append(self._grouped({m: sign * c for m, c in factor}) ** abs(n))
+        # A number such as 2/3 is shared between the numerator and the denominator, as in 2*a/(3*b).
         small = q.factors and number.denominator < 1000 and number.denominator % 10
-        sides[0][0], sides[1][0] = (
-            (const(abs(number.numerator)), const(number.denominator)) if small else (_exactly(abs(number)), ONE)
-        )
-        result = functools.reduce(operator.mul, sides[0]) / functools.reduce(operator.mul, sides[1])
+        up, down = (const(abs(number.numerator)), const(number.denominator)) if small else (_exactly(abs(number)), ONE)
+        result = math.prod(above, start=up) / math.prod(below, start=down)
         return -result if number < 0 else result
 
     def split(self, q: Quotient) -> Quotient:
@@ -276,18 +274,18 @@ class RationalField:
         while 1 < len(p) <= _MOST_GROUPED:
             symbols = ({monomial: 1} for monomial in sorted({1 << k * BITS for m in p for k, _ in exponents(m)}))
             options = [self._taken_out(p, divisor) for divisor in (*map(dict, self._known_sums), *symbols)]
-            part, remainder = min(options, key=lambda option: (len(option[1]), -option[0][1]), default=((None, 0), p))
-            if part[0] is None or len(remainder) > len(p) - 2:
+            multiple, remainder, _ = min(options, key=lambda x: (len(x[1]), -x[2]), default=(None, p, 0))
+            if multiple is None or len(remainder) > len(p) - 2:
                 break
-            parts.append(self.expr(part[0]))
+            parts.append(self.expr(multiple))
             p = remainder
         parts += [self.sum({m: c}) for m, c in sorted(p.items())]
         return summed(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
 
-    def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[tuple[Quotient | None, int], Polynomial]:
+    def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[Quotient | None, Polynomial, int]:
         """Split `p` into a multiple of `divisor`, whose cofactor has terms of one sign, and a remainder.
 
-        Return ((that multiple, the divisor's number of terms), the remainder). A useless multiple is None.
+        Return that multiple (None if it would not shorten `p`), the remainder, and the divisor's number of terms.
         """
         remainder, times, lead = dict(p), Polynomial(), max(divisor)
         for monomial in (m - lead for m in sorted(p) if self.ring.divides(lead, m)):
@@ -297,8 +295,8 @@ class RationalField:
                 self.ring.accumulate(remainder, divisor, -int(ratio), monomial)
                 times[monomial] = int(ratio)
         if len(times) * len(divisor) < 2 or not remainder and times.keys() == {0}:
-            return (None, 0), p
-        return (self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), len(divisor)), remainder
+            return None, p, 0
+        return self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), remainder, len(divisor)
 
     def sum(self, p: Polynomial) -> Expr:
         """The polynomial as an expression, with its positive terms first."""

@@ -108,9 +108,8 @@ class OrderedRing(Ring):
 
     def _of_term(self, monomial: int, number: int) -> Signs:
         self.budget.spend(5)
-        return functools.reduce(
-            product, (raised(self.variables[k], n) for k, n in exponents(monomial)), sign_of(number)
-        )
+        powers = (raised(self.variables[k], n) for k, n in exponents(monomial))
+        return functools.reduce(product, powers, sign_of(number))
 
     def _by_terms(self, p: Polynomial) -> Signs:
         signs = NULL
@@ -136,9 +135,8 @@ class OrderedRing(Ring):
                         if -1 not in weight:
                             remainder = {m: c * abs(number) for m, c in p.items()}
                             self.accumulate(remainder, dict(fact), -abs(p[target]), target - monomial)
-                            moves.append(
-                                (doubtful(remainder), remainder, product(weight, POSITIVE if strict else NONNEGATIVE))
-                            )
+                            subtracted = product(weight, POSITIVE if strict else NONNEGATIVE)
+                            moves.append((doubtful(remainder), remainder, subtracted))
             if not moves:
                 break
             left, p, part = min(moves, key=lambda move: len(move[0]))

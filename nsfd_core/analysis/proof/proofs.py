@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 from nsfd_core.analysis.proof.algebra import HOLDS, Algebra, gap
 from nsfd_core.analysis.proof.inequalities import ANY, NONNEGATIVE, NONPOSITIVE, NULL, Signs, unsettled
@@ -21,8 +21,7 @@ _SAME_ZEROS = "same_zeros"
 Facts = tuple[tuple[Expr, Signs], ...]
 
 
-@dataclass(frozen=True)
-class AlgebraicProof:
+class AlgebraicProof(NamedTuple):
     """What a proof assumed, as text: the `values` of some symbols, the signs (`ranges`) of others, and `conditions`."""
 
     values: tuple[str, ...]

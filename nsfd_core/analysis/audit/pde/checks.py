@@ -15,9 +15,7 @@ from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.printing import to_text
 
-NOT_JUDGED = Finding(
-    "not-applicable", "This check needs a fixed grid. To run it, leave out the assumption that ties h to dx."
-)
+NOT_JUDGED = Finding("not-applicable", "This check needs a fixed grid: leave out the assumption that ties h to dx.")
 
 
 def along_relation(relation: Relation, space: AuditSpace) -> dict[str, Finding]:
@@ -28,11 +26,9 @@ def along_relation(relation: Relation, space: AuditSpace) -> dict[str, Finding]:
         limit = consistency(stencil, relation, space)
         if limit.status != "fails":
             limit = across_jumps(limit, stencil, relation)
-        if limit.status != "fails" and stencil.single_cells:
-            summary = (
-                f"{limit.summary} The scheme's separate formulas for {listing(stencil.single_cells)} were not judged."
-            )
-            details = limit.details | {"not_judged": stencil.single_cells}
+        if limit.status != "fails" and (cells := stencil.single_cells):
+            summary = f"{limit.summary} The scheme's separate formulas for {listing(cells)} were not judged."
+            details = limit.details | {"not_judged": cells}
             limit = dataclasses.replace(limit, summary=summary, details=details)
     except (NoStencil, NoSeries) as error:
         reason = error if isinstance(error, NoStencil) else f"{quoted(str(error))} has no expansion in powers of dx"

@@ -20,19 +20,7 @@ from nsfd_core.analysis.audit.region import AuditSpace
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import (
-    CONDITIONS,
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    H,
-    substitute,
-    symbol,
-    symbols_in,
-    total,
-    walk,
-)
+from nsfd_core.expr.graph import CONDITIONS, ONE, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, total, walk
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
 
@@ -123,11 +111,8 @@ class Truncation:
         if name is SHARE:
             return 0.1 + 0.9 * u
         partial = self.stencil.partials.get(name)
-        sign = (
-            self._random.choice([-1, 1])
-            if partial and (partial.t or partial.x or partial.field in self.stencil.signed)
-            else 1
-        )
+        signed = partial and (partial.t or partial.x or partial.field in self.stencil.signed)
+        sign = self._random.choice([-1, 1]) if signed else 1
         if self._sizes and k >= _POINTS and k % 2:
             return float(sign * self._random.choice(self._sizes) * 4 ** (2 * u - 1))
         return float(sign * 10 ** ((u - 0.6) * (1 if k < _POINTS else 6)))
@@ -240,10 +225,7 @@ def _equation(stencil: SchemeStencil, k: int, limit: Expr, relation: Relation) -
     """The equation `limit` = 0 as text, with the time derivative of the k-th state on the left if possible."""
     rate = stencil.partial(stencil.fields[k], t=1)
     sides = within(10, functools.partial(_sides, stencil, rate, limit)) or (ZERO, limit)
-    names = {
-        node: partial.field + f"_{'t' * partial.t}{'x' * partial.x}".rstrip("_")
-        for node, partial in stencil.partials.items()
-    }
+    names = {node: field + f"_{'t' * t}{'x' * x}".rstrip("_") for node, (field, t, x) in stencil.partials.items()}
     names |= {symbol(str(node.value)): name for node, name in names.items()}
     names[SHARE] = f"(h/({to_text(relation.bound)}))"
     return " = ".join(to_text(side, names) for side in sides)
@@ -255,9 +237,7 @@ def _sides(stencil: SchemeStencil, rate: Expr, limit: Expr) -> tuple[Expr, Expr]
 
     from nsfd_core.analysis.symbolic import from_sympy, to_sympy
 
-    derivatives = [
-        node for node, partial in stencil.partials.items() if (partial.t or partial.x) and node in symbols_in(limit)
-    ]
+    derivatives = [node for node, (_, t, x) in stencil.partials.items() if (t or x) and node in symbols_in(limit)]
     derivatives.sort(key=lambda node: (-stencil.partials[node].x, node.value))
     whole, u_t, *others = to_sympy([limit, rate, *(node for node in derivatives if node is not rate)])
     parts = sympy.collect(sympy.expand(whole), [u_t, *others], sympy.factor, evaluate=False)

@@ -48,7 +48,7 @@ def across_jumps(finding: Finding, stencil: SchemeStencil, relation: Relation) -
 
 def _is_a_sweep(stencil: SchemeStencil) -> bool:
     """Whether an update reads its own state's new values. What a cell gains then depends on all the cells before it."""
-    later = {node: sample.field for node, sample in stencil.grid_values.items() if sample.later}
+    later = {node: value.field for node, value in stencil.grid_values.items() if value.later}
     lines = zip(stencil.fields, stencil.lines, strict=True)
     return stencil.is_update and any(later.get(node) == name for name, line in lines for node in symbols_in(line))
 

@@ -6,11 +6,9 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-import mpmath
 import numpy as np
 
 from nsfd_core.analysis.audit import positivity as on_one_grid
-from nsfd_core.analysis.audit.counterexamples import DIGITS
 from nsfd_core.analysis.audit.finding import (
     GIVEN_VALUES,
     Finding,
@@ -24,24 +22,11 @@ from nsfd_core.analysis.audit.pde.relation import DX, Relation
 from nsfd_core.analysis.audit.pde.stencil import SchemeStencil, X
 from nsfd_core.analysis.audit.region import AuditSpace, Region
 from nsfd_core.analysis.compare.refinement import check_regridding
-from nsfd_core.analysis.proof.proofs import as_assumed, prove
+from nsfd_core.analysis.proof.proofs import as_assumed, equal, prove
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import (
-    CONDITIONS,
-    TIME,
-    ZERO,
-    Expr,
-    H,
-    call,
-    const,
-    substitute,
-    symbol,
-    symbols_in,
-    total,
-    walk,
-)
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, H, const, substitute, symbol, symbols_in, total, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.graphs import has_cycle
@@ -60,9 +45,8 @@ def positivity(stencil: SchemeStencil | None, relation: Relation, space: AuditSp
     tried, on_model_grid = [], None
     for grid in _grids(space):
         cells = cell_count(grid)
-        for step in itertools.chain(
-            [grid], (other.step for other in parameter_samples(space)) if grid is space.step else ()
-        ):
+        samples = parameter_samples(space) if grid is space.step else ()
+        for step in itertools.chain([grid], (sample.step for sample in samples)):
             if (h := largest_step(step, relation)) is None:
                 continue
             tried.append(f"{cells:,}")
@@ -128,20 +112,18 @@ def _from_a_spike(step: StepMap, h: float, space: AuditSpace) -> Finding | None:
     """Try the steps from 1 in one cell and 0 in all others, and the reverse. Too large an h fails there first."""
     model, cells = step.model, cell_count(step)
     given = [fact for fact in space.region.given if fact not in space.region.parameter_conditions]
-    region = AuditSpace(step, Region(h=space.region.h, given=given))
+    on_grid = AuditSpace(step, Region(h=space.region.h, given=given))
     for cell in (cells // 2, 0, cells - 1):
         spike = (np.arange(len(model.y0)) % cells == cell) * 1.0
-        for state in (spike, 1 - spike):
-            after = np.where(region.unsigned, step(state, h), 0)
+        for inside, state in ((1, spike), (0, 1 - spike)):
+            after = np.where(on_grid.unsigned, step(state, h), 0)
             i, point = int(np.nan_to_num(after).argmin()), step.point(state.tolist(), h)
-            if after[i] < -1e-9 and region.admits(point):
-                with mpmath.workdps(DIGITS):
-                    value = float(step.precise(state.tolist(), h)[i])
+            if after[i] < -1e-9 and on_grid.admits(point):
+                value = float(on_grid.precise_step(state.tolist(), h)[i])
                 if value < 0:
-                    inside, outside = (1, 0) if state is spike else (0, 1)
                     summary = (
                         f"{model.states[i]} becomes {value:.6g} in one step of h = {h:.6g}, when the states are "
-                        f"{inside} in cell {cell + 1} and {outside} in every other cell."
+                        f"{inside} in cell {cell + 1} and {1 - inside} in every other cell."
                     )
                     details = {"state": model.states[i], "value": value}
                     return Finding("fails", summary, (), _witness(step, point, cell), details)
@@ -164,9 +146,9 @@ def _proved(stencil: SchemeStencil, relation: Relation, space: AuditSpace) -> Fi
         return None
     region, values = space.region, space.model.bindings
     facts = [*relation.facts, *(fact for fact in region.given if symbols_in(fact) <= {H, *values})]
-    assumed = [*facts, *(call("eq", *pair) for pair in region.tied.items())]
+    assumed = [*facts, *(equal(*pair) for pair in region.tied.items())]
     assumed += (bounds := stencil.in_every_cell(region.given))
-    for shift in sorted({sample.shift for sample in stencil.grid_values.values()}):
+    for shift in sorted({value.shift for value in stencil.grid_values.values()}):
         facts += substitute(bounds, {stencil.partial(field): stencil.value(field, shift) for field in stencil.fields})
     if X in symbols_in(*claims):
         facts += [X >= const(stencil.space.left) + DX / 2, X <= const(stencil.space.right) - DX / 2]
@@ -204,11 +186,9 @@ def _claims(stencil: SchemeStencil) -> list[Expr] | None:
     claims, needs = [], dict[str, set[str]]()
     for k, field in enumerate(stencil.fields):
         for line, phi in _in_each_place(stencil, k):
-            later = [
-                node for node in symbols_in(line) if node in stencil.grid_values and stencil.grid_values[node].later
-            ]
-            needs.setdefault(field, set()).update({stencil.grid_values[node].field for node in later} - {field})
-            unknowns = sorted((node for node in later if stencil.grid_values[node].field == field), key=str)
+            later = {node: value.field for node, value in stencil.grid_values_in(line).items() if value.later}
+            needs.setdefault(field, set()).update(set(later.values()) - {field})
+            unknowns = sorted((node for node in later if later[node] == field), key=str)
             if field in stencil.signed:
                 continue
             if stencil.is_update:  # An update reads only next values that have already been computed.
@@ -230,12 +210,12 @@ def _in_each_place(stencil: SchemeStencil, k: int) -> Iterator[list[Expr]]:
     """The k-th state's formula and denominator: in the interior, and in each cell that reads beyond a boundary."""
     formulas = [stencil.lines[k], stencil.phis[k]]
     yield formulas
-    samples = {node: stencil.grid_values[node] for node in symbols_in(*formulas) if node in stencil.grid_values}
-    reach = 0 if stencil.space.periodic else max((abs(sample.shift) for sample in samples.values()), default=0)
+    values = stencil.grid_values_in(*formulas)
+    reach = 0 if stencil.space.periodic else max((abs(value.shift) for value in values.values()), default=0)
     for side, outward in enumerate((-1, 1)):
         for inside in range(reach):  # the number of cells between this one and the boundary
             ghosts = {}
-            for node, (field, shift, later) in samples.items():
+            for node, (field, shift, later) in values.items():
                 if (depth := outward * shift - inside - 1) >= 0 and field in stencil.fields:
                     end = stencil.space.motions[stencil.fields.index(field)].ends[side]
                     image = stencil.value(field, outward * (inside - depth), later)

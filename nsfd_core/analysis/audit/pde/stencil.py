@@ -94,19 +94,20 @@ class SchemeStencil:
     def value(self, field: str, shift: int = 0, later: bool = False) -> Expr:
         """The symbol for a value of a field, which is recorded in `grid_values`."""
         name = f"{field}{'_next' * later}[x{f'{shift:+}' * bool(shift)}]"
-        self.grid_values[found := symbol(Signed(name) if field in self.signed else name)] = GridValue(
-            field, shift, later
-        )
+        found = symbol(Signed(name) if field in self.signed else name)
+        self.grid_values[found] = GridValue(field, shift, later)
         return found
+
+    def grid_values_in(self, *roots: Expr) -> dict[Expr, GridValue]:
+        return {node: self.grid_values[node] for node in symbols_in(*roots) if node in self.grid_values}
 
     def partial(self, field: str, t: int = 0, x: int = 0) -> Expr:
         """The symbol for a derivative of a field, which is recorded in `partials`. A parameter is constant in t."""
         if t and field not in self.fields:
             return ZERO
         name = f"{field}.{'t' * t}{'x' * x}".rstrip(".")
-        self.partials[found := symbol(Signed(name) if t or x or field in self.signed else name)] = PartialDerivative(
-            field, t, x
-        )
+        found = symbol(Signed(name) if t or x or field in self.signed else name)
+        self.partials[found] = PartialDerivative(field, t, x)
         return found
 
     def derivative(self, root: Expr, t: int = 0, x: int = 0) -> Expr:
@@ -190,21 +191,19 @@ class SchemeStencil:
             counts = [-count for _, count in arrow.sources] + [count for _, count in arrow.targets]
             parts = [arrow.rate, *(state for state, _ in arrow.sources + arrow.targets)]
             for rate, *states in zip(*(self._members(part, indices) for part in parts), strict=True):
-                if not all(
-                    type(state) is Expr for state in states
-                ):  # The flow refers to a label beyond a stratum's end.
-                    continue
+                if not all(type(state) is Expr for state in states):
+                    continue  # The flow refers to a label beyond a stratum's end.
                 changes = dict.fromkeys(states, Fraction(0))
                 for state, count in zip(states, counts, strict=True):
                     changes[state] += count
                 for state in filter(changes.get, changes):
                     k = place[self.grid_values[state].field]
                     local[k] = local.get(k, ZERO) + changes[state] * if_defined(rate)
-        c, d = (self._by_field(tables["space"].get(title) or {}, scope) for title in ("diffusion", "drift"))
-        partials = {node: self.partial(sample.field) for node, sample in self.grid_values.items()}
+        diffusions, drifts = (self._by_field(tables["space"].get(key) or {}, scope) for key in ("diffusion", "drift"))
+        partials = {node: self.partial(value.field) for node, value in self.grid_values.items()}
         rates, fluxes = [], []
         for k, field in enumerate(self.fields):
-            reaction, diffusion, drift = substitute([table.get(k, ZERO) for table in (local, c, d)], partials)
+            reaction, diffusion, drift = substitute([x.get(k, ZERO) for x in (local, diffusions, drifts)], partials)
             fluxes.append(diffusion * self.partial(field, x=1) - drift * self.partial(field))
             rates.append(self.derivative(fluxes[-1], x=1) + reaction)
         return rates, fluxes
