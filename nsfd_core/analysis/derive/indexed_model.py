@@ -84,7 +84,7 @@ class IndexedModel:
         """Whether `root` contains an inequality on the position x, so that a cell takes its mean value."""
         if not (space := self.system.space):
             return False
-        written = space.written_out(self.form.fold_constants(root), space.cells.index)
+        written = space.written_out(self.form.with_lets_expanded(root), space.cells.index)
         return bool(CellAverager(space, self.scope).inequalities(written, space.cells.index))
 
     def places(self, state: Expr) -> list[int]:

@@ -77,7 +77,7 @@ class Transport:
 
     def _resolved(self, lines: dict[str, Any]) -> dict[str, Any]:
         """The `lines` with each symbol replaced by its meaning, as the expanded model reads them."""
-        return {key: self.model.form.fold_constants(x) if isinstance(x, Expr) else x for key, x in lines.items()}
+        return {key: self.model.form.with_lets_expanded(x) if isinstance(x, Expr) else x for key, x in lines.items()}
 
     def _declared(self, letter: str, state: Expr, members: list[Expr]) -> Expr:
         """A name for a coefficient that has no single formula, but a value for each member of `state`."""

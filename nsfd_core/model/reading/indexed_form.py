@@ -37,7 +37,7 @@ class IndexedForm(NamedTuple):
     coefficients: dict[str, dict[str, Any]]
     ends: str | dict[str, list[Expr | str]]
 
-    def fold_constants(self, root: Expr) -> Expr:
+    def with_lets_expanded(self, root: Expr) -> Expr:
         """`root` with the `meanings` substituted for their symbols."""
         used = {node: self.meanings[node] for node in walk([root]) if node in self.meanings} if self.meanings else {}
         return fold([root], _rebuilt, used)[0] if used else root

@@ -166,7 +166,7 @@ def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
     for k, (text, arrow) in enumerate(zip(texts, form.arrows, strict=True), 1):
         with located(f"flow {k} ({quoted(text)})"):
             check_size(len(flows) + size_of(tuple(index.stratum for index in arrow.indices)), MAX_FLOWS, "flows")
-            flows += flows_of(arrow._replace(rate=form.fold_constants(arrow.rate)), names)
+            flows += flows_of(arrow._replace(rate=form.with_lets_expanded(arrow.rate)), names)
     return flows
 
 
@@ -180,7 +180,7 @@ def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> lis
     for key, text in reversed([*texts.items()]):
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            written = form.fold_constants(form.equations[key])
+            written = form.with_lets_expanded(form.equations[key])
             # Expanding walks through every name under [let] again, so it is skipped if there are no strata or cells.
             members = expand_unchecked(written, indices, names.scope).flat if names.indexed else [written]
             found = zip(places.ravel().tolist(), members, strict=True)
