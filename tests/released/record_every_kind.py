@@ -59,4 +59,5 @@ for name, result in results.items():
     saved[name] = {"pickles": [pickle.dumps(result)]} | views(result)
     with contextlib.suppress(AttributeError):  # the release could not pickle some results once they had been read
         saved[name]["pickles"].append(pickle.dumps(result))
-Path(__file__).with_name("every_kind.pickle.xz").write_bytes(lzma.compress(pickle.dumps(saved)))
+if __name__ == "__main__":
+    Path(__file__).with_name("every_kind.pickle.xz").write_bytes(lzma.compress(pickle.dumps(saved)))

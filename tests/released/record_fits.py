@@ -29,4 +29,5 @@ for name, options in cases.items():
     answers = {"intervals": found.intervals, "r0": found.r0_interval, "bands": found.predict([11, 12, 13])}
     answers["bands"] = {column: band.tolist() for column, band in answers["bands"].items()}
     saved[name] = answers | {"estimates": found.estimates, "fits": [early] + [pickle.dumps(found)] * (name == "negbin")}
-Path(__file__).with_name("fits.pickle").write_bytes(pickle.dumps(saved))
+if __name__ == "__main__":
+    Path(__file__).with_name("fits.pickle").write_bytes(pickle.dumps(saved))

@@ -17,4 +17,5 @@ results = {
     "sweep": sweep(model, (0, 2), parameters={"k": [0.5, 1]}, t_eval=[2]),
     "audit": audit("michaelis-menten", "euler"),
 }
-Path(__file__).with_name("results.pickle").write_bytes(pickle.dumps(results | {"text": str(results["audit"])}))
+if __name__ == "__main__":
+    Path(__file__).with_name("results.pickle").write_bytes(pickle.dumps(results | {"text": str(results["audit"])}))
