@@ -131,7 +131,7 @@ def test_a_finer_grid_serves_as_the_reference():
         ("--cells 10 --h 0*dx", "above 0"),
         ("--cells 10 --h dx --exact v=1", 'unknown state "v"'),
         ("--cells 10 --h dx --exact u=u", "x, t and the parameters"),
-        ("--cells 10 --h dx --exact u=sqrt(x)", "no finite value"),
+        ("--cells 10 --h dx --exact u=sqrt(x)", "is not finite at t = 0"),
         ("--cells 10 --h dx --richardson", "halves h alone"),
     ],
 )
