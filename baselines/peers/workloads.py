@@ -72,7 +72,7 @@ def robertson() -> Workload:
 def seir_by_age() -> Workload:
     """SEIR in 16 age groups.
 
-    In its invented contact matrix, most contacts are of the same age or a generation age_gap.
+    In its invented contact matrix, most contacts are of the same age or a generation apart.
     """
     n = 16
     age_gap = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
