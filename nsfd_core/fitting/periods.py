@@ -109,10 +109,11 @@ def _start_advice(data: Data, time: float, usual: float) -> str:
         return "its period begins before the start. To use it, give as --start the time when its count began."
     start, earlier = (data.calendar.dates(t) if data.calendar else f"{t:.10g}" for t in (time, time - usual))
     unit = f" (in {data.calendar.unit})" if data.calendar else ""
-    return (
-        f"no time has passed since the start. The initial values are taken to hold at {start}, and the estimates "
-        f"depend on that. If this count covers a period of {usual:g}{unit} like the others, give --start {earlier}."
-    )
+    remedy = f"If this count covers a period of {usual:g}{unit} like the others, give --start {earlier}."
+    if data.calendar and data.calendar.by_months(np.unique(data.t), usual) is not None:  # months differ in length
+        remedy = "To use it, give as --start the date when its count began."
+    cause = f"no time has passed since the start. The initial values are taken to hold at {start}"
+    return f"{cause}, and the estimates depend on that. {remedy}"
 
 
 def check_periods(data: Data, c: int) -> Iterator[str]:

@@ -284,3 +284,9 @@ def test_hidden_rows_are_found_in_a_workbook_that_is_not_quite_well_formed(tmp_p
         for name in source.namelist():
             target.writestr(*change(name, source.read(name)))
     assert "row 3 is hidden" in read_data(path, ["n"]).notes[0]
+
+
+def test_no_start_is_advised_from_the_median_length_of_a_month():
+    data = {"date": ["2021-03-01", "2021-04-01", "2021-05-01", "2021-06-01"], "n": [9, 7, 8, 6]}
+    (note,) = fit(STEADY, data, observe={"n": "flow(0, X)"}, free="a", loss="poisson").warnings
+    assert note.endswith("give as --start the date when its count began.")
