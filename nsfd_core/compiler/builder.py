@@ -110,7 +110,7 @@ def width_of(*items: Any) -> int:
     for x in items:
         if type(x) is Value and x.width != found and x.width > 1:
             if found > 1:
-                raise Unsupported("packs of two widths in one operation")
+                raise Unsupported("SIMD vectors of two widths in one operation")
             found = x.width
     return found
 
@@ -209,7 +209,7 @@ class Builder:
         if x.width == width:
             return x
         if x.width > 1:
-            raise Unsupported("a pack where one number is needed")
+            raise Unsupported("a value that differs between SIMD lanes, where one number is needed")
         one = self.op(f"insertelement {type_of(kind, width)} poison, {x.typed}, i64 0", kind, width)
         spread = f"shufflevector {one.typed}, {type_of(kind, width)} poison, <{width} x i32> zeroinitializer"
         return self.op(spread, kind, width)

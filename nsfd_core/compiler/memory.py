@@ -93,7 +93,7 @@ class MemoryAccess(Builder):
             return int(holder.known[index])
         if isinstance(index, Wide):
             if holder.lanes > 1:
-                raise Unsupported("a wide index into an array of packs")
+                raise Unsupported("a `wide` index into an array whose elements already have a value for each SIMD lane")
             return Place(self.offset(holder.start, index.index), holder.kind, index.width)
         return self._in_lanes(self.tail(holder, index).start, holder.kind, holder.lanes)
 

@@ -158,8 +158,10 @@ def caveats(problem: Problem, best: LocalFit, *other_minima: LocalFit) -> Iterat
 def second_minimum(problem: Problem, best: LocalFit, other_minima: Sequence[LocalFit]) -> Iterator[str]:
     """A warning if one of the `other_minima`, which fit about as well as `best`, is a separate minimum.
 
-    A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give. Every
-    interval spans a minimum that the search found. A minimum that a profile found may be missing from R0's interval.
+    A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give.
+
+    The warning does not promise that an interval covers both fits. Intervals are widened to include the other minima
+    of the first search, but a minimum that turns up later, while a parameter is profiled, may lie outside R0's.
     """
     threshold = problem.threshold(best.objective)
     for rival in other_minima:

@@ -96,7 +96,9 @@ def check_window(data: Data, c: int, window: float) -> Iterator[str]:
         k, more = int(early.argmax()), int(early.sum()) - 1
         data.values[c, early] = math.nan
         if np.isnan(data.values[c]).all():
-            raise InputError(f"every window of {window:g} begins before the start. Give an earlier --start.")
+            raise InputError(
+                f"each row's window of {window:g} time units begins before the start. Give an earlier --start."
+            )
         yield (
             f"{data.place(c, k)} is left out{f', with the next {more}' * (more > 0)}: its window of {window:g} begins "
             "before the start. To use every row, give an earlier --start."

@@ -227,7 +227,9 @@ class WalkSampler:
         with problem.progress.stage("random walk", "stages", None) as bar:
             candidates = list(filter(None, (_most_likely(scales, np.append(x, [ORIGIN] * count)) for x in starts)))
             if not candidates:
-                raise problem.runs.failure or InputError("the model cannot be run with a random walk at these values.")
+                raise problem.runs.failure or InputError(
+                    "the model cannot be run with a random walk. Try other guesses."
+                )
             # Prefer the first start: the other, fitted without the walk, may have run far along a plateau.
             _, self.best, peak = max(candidates, key=lambda c: c[0] + 2 * (c is candidates[0]))
             self.posterior = posterior = _MarginalPosterior(scales, self.best, peak, np.random.default_rng([seed, 4]))

@@ -67,7 +67,8 @@ class ValueLayout:
     def hoist(self, roots: Iterable[Expr], varying: Iterable[Expr], also: Mapping[int, Expr] | None = None) -> Program:
         """Move the subexpressions of `roots` that depend on nothing in `varying` out of the later programs.
 
-        Return the program that computes those subexpressions, and `also` the given expressions at the given indices.
+        Return the program that computes those subexpressions. It computes each expression in `also` too, and stores it
+        at the index that is its key.
         """
         inputs, moving = self.inputs, [PAST, *varying]
         parts = [node for node in steady_parts(list(roots), moving, inputs) if node.args and node not in inputs]

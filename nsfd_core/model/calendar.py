@@ -40,7 +40,7 @@ class Calendar:
         """The time of a date in an expression, or None if the text is not a date. The parser calls this."""
         moment = as_date(text)
         if moment is None and _PADDED.fullmatch(text):
-            raise InputError(f"there is no date {quoted(text)}. Write year-month-day, or put spaces in a subtraction.")
+            raise InputError(f"there is no date {quoted(text)}. Write year-month-day. To subtract, write a - b - c.")
         return None if moment is None else const(self.time(moment))
 
     def dates(self, t: Any) -> Any:

@@ -26,7 +26,7 @@ def test_the_summary_comes_first_and_says_what_fails_and_at_which_step_size():
     result = audit("michaelis-menten", "euler")
     assert str(result).split("\n\n")[1].splitlines() == [
         "The scheme fails 2 checks: positivity, stability.",
-        "  The positivity check fails at the step size h = 200, and may fail at smaller steps too.",
+        "  The positivity check fails, for example at the step size h = 200. Smaller steps may fail too.",
         "  The stability check fails: in the scheme, an equilibrium turns unstable at the step size h = 20.",
         "  Observed order: 1.",
         "  Proved, under the assumptions below: consistency, fixed points.",

@@ -131,7 +131,7 @@ def misspelling(state):
         (set_in_a_branch, 1, 3, "`y`, which is not assigned on every path"),
         (leaving_in_some_lanes, 8, 2, "only some lanes"),
         (sharing_a_number, 8, 1, "a number that all share"),
-        (indexing_by_a_pack, 8, 1, "a pack where one number is needed"),
+        (indexing_by_a_pack, 8, 1, "differs between SIMD lanes, where one number is needed"),
         (summing_across, 1, 2, "gathers `total` by other means"),
         (changing_type, 1, 3, "type of `total`"),
         (misspelling, 1, 1, "no field of State"),

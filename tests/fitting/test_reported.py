@@ -69,7 +69,7 @@ def test_with_the_flags(run, words, right):
         (f"{TOWN} weekends.csv --observe cases=flow(S,I,7) --cumulative cases", 2, "with no window"),
         (f"{TOWN} weekends.csv --observe cases=flow(S,I,-7)", 2, "a number above 0"),
         (f"{TOWN} weekends.csv --observe cases=flow(S,I,gamma)", 2, "a number above 0"),
-        (f"{TOWN} weekends.csv --observe cases=flow(S,I,99)", 2, "every window of 99 begins before the start"),
+        (f"{TOWN} weekends.csv --observe cases=flow(S,I,99)", 2, "window of 99 time units begins before the start"),
         (f"{TOWN} withheld.csv --observe beds=I --censored -999999=few", 2, "the limit is not a finite number"),
         (f"{TOWN} withheld.csv --observe beds=I --censored -999999=0", 2, "Give a limit above 0"),
     ],

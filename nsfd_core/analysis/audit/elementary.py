@@ -64,7 +64,7 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         summary += _AT_CENTRE * any(eq.centre for eq in points)
         return Finding("proved", summary, assumptions, None, details)
     which = "the equilibrium" if len(judged) == 1 else f"the {len(judged)} equilibria"
-    summary = f"For {space.steps_text}, no difference from the model was found in the stability of {which} judged."
+    summary = f"For {space.steps_text}, the scheme and the model agreed on the stability of {which} tested."
     if not judged:
         summary = f"At the model's parameter values, stability was not judged. {undecided}"
     elif left:

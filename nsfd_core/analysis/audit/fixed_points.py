@@ -58,7 +58,9 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             return failure
     summary = "no spurious fixed point was found. No equilibrium of the model was found either"
     if equilibria:
-        summary = f"no spurious fixed point was found, and no equilibrium ({len(equilibria)} tried) was seen to move"
+        summary = (
+            f"no spurious fixed point was found, and each equilibrium tested ({len(equilibria)}) was a fixed point"
+        )
     return Finding("no-counterexample", f"For {space.steps_text}, {summary}.", details=details)
 
 

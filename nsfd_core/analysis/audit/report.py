@@ -237,7 +237,7 @@ def _failure(name: str, finding: Finding, for_all: bool) -> str:
         return f"{fails}: in the scheme, an equilibrium turns {becomes} at the step size h = {first:.6g}."
     if finding.witness is None:
         return f"{fails}."
-    return f"{fails} at the step size h = {finding.witness.h:.6g}, and may fail at smaller steps too."
+    return f"{fails}, for example at the step size h = {finding.witness.h:.6g}. Smaller steps may fail too."
 
 
 def _assumptions(audit: Audit, findings: dict[str, Finding]) -> Iterator[str]:

@@ -28,7 +28,8 @@ def on_columns(span: Span, rows: Sequence[ComparisonRow], on_reference: Iterable
     yield (
         f"The error is the largest over all {over}, with each state's error divided by that state's peak. The end "
         f"error is the largest absolute error at t = {span[1]:g}. The order is the observed order of convergence"
-        f"{order}, from the errors in this row and the row above. The smallest is the lowest value of any state."
+        f"{order}, from the errors in this row and the row above. "
+        'The column "smallest" gives the lowest value of any state.'
     )
     if rows[0].plain:
         yield "Each run is extrapolated with one at h/2. The plain errors and the radius are before extrapolation."

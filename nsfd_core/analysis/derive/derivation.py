@@ -28,8 +28,9 @@ FLOW_LINES = "Each line gives a flow's source, its target and its rate. An inflo
 POPULATION = "A population is a set of states that flows connect. Its states share one denominator."
 ALL_GIVEN = "All states have the denominator that was given."
 REACTIONS = (
-    "A reaction is a flow that drains several states, or that yields more than it takes. It is multiplied by one "
-    "weight, the smallest that any of its sources allows, so that it preserves the conserved totals."
+    "A reaction is a flow that drains several states, or that yields more than it takes, not counting products that "
+    "no flow drains. It is multiplied by one weight, the smallest that any of its sources allows, so that it preserves "
+    "the conserved totals."
 )
 CAPPED = (
     "A flow that continues when its source is empty could drive the model itself negative. So it is multiplied by a "

@@ -48,7 +48,7 @@ class Plain:
     that a symbol of the scheme never looks like one of the model's.
     """
 
-    indexed = False  # Whether formulas may contain indices. If not, a slow search for them is skipped.
+    indexed = False  # Whether formulas may contain indices, as in S[age]. If not, a slow search for them is skipped.
 
     def __init__(self, system: System) -> None:
         self.system = system

@@ -54,7 +54,7 @@ class Split:
         if not system.infected:
             raise NoR0(
                 "the model does not say which states are infected. "
-                'Give --infected E,I, or infected = ["E", "I"] in the model.'
+                'List them in the model, as in infected = ["E", "I"], or give the command --infected E,I.'
             )
         self.system, self.disease_free = system, DiseaseFree(system)
         self.new, transitions = split_infections(system)
@@ -201,8 +201,8 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         )
     elif depends_on_totals:
         notes.append(
-            "The disease-free state depends on the initial totals. Everyone who is or was infected at the start is "
-            "counted as susceptible."
+            "R0 depends on the initial totals: it is computed for a population of the initial size, in which everyone "
+            "who is or was infected at the start is counted as susceptible."
         )
     immune = listing(system.states[i] for i in free.reinfected if staged.y0[i] and found.state[i])
     if (depends_on_totals or found.emptied) and immune:

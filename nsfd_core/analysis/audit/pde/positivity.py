@@ -92,7 +92,10 @@ def largest_step(step: StepMap, relation: Relation) -> float | None:
 
 
 def _grids(space: AuditSpace) -> Iterator[StepMap]:
-    """The step on the model's grid, and on finer ones unless an assumption names the states of that grid."""
+    """The step on the model's grid, and then on finer grids.
+
+    Those are skipped if an assumption mentions a state, since it then refers to the cells of the model's grid.
+    """
     step, model = space.step, space.model
     yield step
     if not symbols_in(*space.region.given).isdisjoint(step.y):
