@@ -24,7 +24,7 @@ from nsfd_core.model.system import System
 
 RT = symbol("output.Rt")
 _MOST_COUNTERS = 10_000
-_NO_RT = 'Rt needs the infected states. List them in the model, as in infected = ["E", "I"], or give --infected E,I.'
+_NO_RT = 'Rt needs to know which states are infected. Add infected = ["E", "I"] to the model, or give --infected E,I.'
 
 
 class OutputReader:
