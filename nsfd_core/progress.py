@@ -16,7 +16,7 @@ class Progress:
 
     quiet_seconds = 2.0  # the wait before the bar appears; this default serves fits pickled without one
 
-    def __init__(self, shown: bool, quiet_seconds: float = 2.0) -> None:
+    def __init__(self, shown: bool, quiet_seconds: float = quiet_seconds) -> None:
         self.shown, self._due, self.quiet_seconds = shown, float("inf"), quiet_seconds
         self._bar: Any = None
         self.stage("", "", None)

@@ -14,7 +14,7 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent.parent
-_BESIDE_DOCS = ("README.md", "results", "examples", "nsfd_core/catalog")
+_BESIDE_DOCS = ("results", "examples", "nsfd_core/catalog")
 _RELATIVE_LINK = re.compile(r"\[([^][]*)\]\((?!https?:)([^)#\s]+)([^)]*)\)")
 
 

@@ -291,4 +291,4 @@ def _section(heading: str, paragraphs: Iterable[str]) -> list[str]:
 def _wrapped(text: str, hang: str = "") -> str:
     """Indent and wrap a paragraph, without breaking a line beside an operator."""
     joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", abridged(printable(text)))
-    return wrapped(joined, "  ", hang).replace("\0", " ")
+    return wrapped(joined, hang=hang)

@@ -21,11 +21,14 @@ WIDTH = 100
 
 
 def wrapped(text: str, indent: str = "  ", hang: str = "") -> str:
-    """Wrap `text` at spaces into lines of at most WIDTH. Lines after the first are indented further by `hang`."""
+    """Wrap `text` at spaces into lines of at most WIDTH. Lines after the first are indented further by `hang`.
+
+    A NUL in the text stands for a space at which the line must not break.
+    """
     return textwrap.fill(
         text, WIDTH, initial_indent=indent, subsequent_indent=indent + hang, break_long_words=False,
         break_on_hyphens=False,
-    )  # fmt: skip
+    ).replace("\0", " ")  # fmt: skip
 
 
 def printable(text: str) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from nsfd_core.analysis.derive.notation import printable
+from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.analysis.equilibria import headlines, json_parts, report
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
@@ -249,7 +249,7 @@ class Analysis:
             'R0 = 2, which is above 1: near the disease-free state, an infection grows.'
         """
         yield printable(self.model.name or self.model.source or "the model") + "\n\nSummary"
-        yield from (report.paragraph(line, hang="  ") for line in self._headlines())
+        yield from (wrapped(line, hang="  ") for line in self._headlines())
         data = self._facts | self._reproduction | self._equilibria | self._changes | self._bifurcations
         yield from report.reproduction(data)
         yield from report.sensitivity(data | self._elasticities) if self._sensitivity else ()

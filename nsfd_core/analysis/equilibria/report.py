@@ -23,14 +23,9 @@ _VERDICTS = {True: "Locally asymptotically stable", False: "Unstable", None: "St
 Report = Mapping[str, Any]
 
 
-def paragraph(text: str, indent: str = "  ", hang: str = "") -> str:
-    """Wrap `text`. A NUL in it marks a space at which the line must not break."""
-    return wrapped(text, indent, hang).replace("\0", " ")
-
-
 def _notes(report: Report, notes: list[str]) -> Iterator[str]:
     """The summary defines the simplified model, so the notes below it use only that name."""
-    return (paragraph(note.replace(report["steady_model"] or SIMPLIFIED, SIMPLIFIED)) for note in notes)
+    return (wrapped(note.replace(report["steady_model"] or SIMPLIFIED, SIMPLIFIED)) for note in notes)
 
 
 def _items(texts: list[str]) -> list[str]:
@@ -42,7 +37,7 @@ def _items(texts: list[str]) -> list[str]:
             room -= 1 + len(shown[-1]) // WIDTH
     if len(texts) > len(shown):
         shown.append(f"and {len(texts) - len(shown):,} more; --json has them.")
-    return [paragraph(text, "    ", "    ") for text in shown]
+    return [wrapped(text, "    ", "    ") for text in shown]
 
 
 def conserved(report: Report, entry: Report) -> str:
@@ -65,9 +60,9 @@ def totals(report: Report) -> Iterator[str]:
     once = "if it starts at that value" if fractional else "if it ever has that value"
     lines += [f"{abridged(entry['total'])} stays at {entry['level']} {once}." for entry in report["levels"]]
     shown = lines if len(lines) <= _MOST_LINES else lines[:_FEW]
-    yield from map(paragraph, shown)
+    yield from map(wrapped, shown)
     if len(lines) > len(shown):
-        yield paragraph(f"And {len(lines) - len(shown):,} more; --json has them.")
+        yield wrapped(f"And {len(lines) - len(shown):,} more; --json has them.")
 
 
 def _families(values: Mapping[str, float]) -> dict[str, list[float]]:
@@ -105,17 +100,17 @@ def equilibria(report: Report, has_totals: bool) -> Iterator[str]:
     yield "\nEquilibria"
     if report["equilibria_complete"]:
         found = "these are all the" if points else "there are no"
-        yield paragraph(f"Exact algebra shows that {found} equilibria{kind}.")
+        yield wrapped(f"Exact algebra shows that {found} equilibria{kind}.")
     else:
-        yield paragraph(f"A search found {'these' if points else 'no'} equilibria{kind}, but may miss some.")
+        yield wrapped(f"A search found {'these' if points else 'no'} equilibria{kind}, but may miss some.")
     yield from _notes(report, report["equilibria_notes"])
     roots, meaning = _spectrum(report)
     if any(point["eigenvalues"] for point in points):
         left_out = " Disturbances that change a conserved total are left out." * has_totals
-        yield paragraph(f"Stability is judged by the {meaning}.{left_out}")
+        yield wrapped(f"Stability is judged by the {meaning}.{left_out}")
     for number, point in enumerate(points, 1):
         label = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
-        yield paragraph(f"{number}. {label}{_state(point['state'], {})}", "  ", "   ")
+        yield wrapped(f"{number}. {label}{_state(point['state'], {})}", "  ", "   ")
         sentences = []
         if size := point["dimension"]:
             sentences.append(f"This is one point of a continuum of dimension {size}; stability may change along it.")
@@ -127,10 +122,10 @@ def equilibria(report: Report, has_totals: bool) -> Iterator[str]:
         if where:
             verb = "is also" if point["at_all_times"] else "is not shown to be"
             sentences.append(f"This point {verb} an equilibrium of the original model.")
-        yield paragraph(" ".join(sentences), "     ")
+        yield wrapped(" ".join(sentences), "     ")
         named = {name: text for name, text in point["formulas"].items() if re.search(r"(?<![\d.])[^\W\d]", text)}
         if len(named) <= _MOST_LINES // 2:
-            yield from (paragraph(f"{name} = {text}", "       ", "    ") for name, text in named.items())
+            yield from (wrapped(f"{name} = {text}", "       ", "    ") for name, text in named.items())
 
 
 def _spectrum(report: Report) -> tuple[str, str]:
@@ -151,10 +146,10 @@ def stability_changes(report: Report) -> Iterator[str]:
             side = f" The equilibrium is stable just {entry['stable']} that value." if entry["stable"] else ""
             yield _bifurcation(found["parameter"] or kind, entry, side)
         none = "no other" if found["changes"] else "no"
-        yield paragraph(f"A search along {label}, from {low:.3g} to {high:.3g}, found {none} change of stability.")
-    yield from map(paragraph, report["stability_changes_notes"])
+        yield wrapped(f"A search along {label}, from {low:.3g} to {high:.3g}, found {none} change of stability.")
+    yield from map(wrapped, report["stability_changes_notes"])
     if not (report["stability_changes"] or report["stability_changes_notes"]):
-        yield paragraph(f"No equation has {'a fractional order' if report['orders'] else 'a delay'} to vary.")
+        yield wrapped(f"No equation has {'a fractional order' if report['orders'] else 'a delay'} to vary.")
 
 
 def bifurcation_kind(entry: Report) -> str:
@@ -165,27 +160,27 @@ def bifurcation_kind(entry: Report) -> str:
 def _bifurcation(name: str, entry: Report, remark: str = "") -> str:
     period = f" Small oscillations have the period {entry['period']:.6g}." if entry["period"] else ""
     what = f"a {bifurcation_kind(entry)}, at {_state(entry['state'], {})}"
-    return paragraph(f"{name} = {entry['value']:.9g}: {what}.{remark}{period}", "  ", "   ")
+    return wrapped(f"{name} = {entry['value']:.9g}: {what}.{remark}{period}", "  ", "   ")
 
 
 def reproduction(report: Report) -> Iterator[str]:
     yield "\nR0, the basic reproduction number"
     if found := report["next_generation"]:
         steps = dict.fromkeys(filter(None, ["R0", report["r0_formula"], f"{report['r0']:.12g}"]))
-        yield paragraph(" = ".join(steps), "  ", "    ")
+        yield wrapped(" = ".join(steps), "  ", "    ")
     yield from _notes(report, report["r0_notes"])
     if not found:
         return
-    yield paragraph("The disease-free state, at which R0 is taken, is")
-    yield paragraph(_state(found["point"], found["point_formulas"]), "    ")
-    yield paragraph("New infections enter these states, at these rates:")
+    yield wrapped("The disease-free state, at which R0 is taken, is")
+    yield wrapped(_state(found["point"], found["point_formulas"]), "    ")
+    yield wrapped("New infections enter these states, at these rates:")
     yield from _items([f"{name}: {term}" for name, term in found["new_infections"].items() if term != "0"])
-    yield paragraph(
+    yield wrapped(
         "R0 is the spectral radius of the next-generation matrix F\0V^-1. F is the Jacobian of the new infections with "
         "respect to the infected states, and V is the Jacobian of their net outflow by all other flows."
     )
     if (size := len(found["infected"])) > _MOST_LISTED:
-        yield paragraph(f"F and V have a row for each of the {size:,} infected states; --json has them.")
+        yield wrapped(f"F and V have a row for each of the {size:,} infected states; --json has them.")
     else:
         yield from (_matrix(letter, found["infected"], found[letter], found[f"{letter}_formulas"]) for letter in "FV")
 
@@ -207,21 +202,21 @@ def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas:
 def positivity(report: Report) -> Iterator[str]:
     if report["unpaired"]:
         yield "\nInflows and outflows"
-        yield paragraph(
+        yield wrapped(
             "These terms have no opposite term in another equation, so they are read as inflows (-> state : rate) "
             "or outflows (state -> : rate):"
         )
         yield from _items(report["unpaired"])
     yield "\nPositivity"
     for entry in report["overdrafts"][:_MOST_LISTED]:
-        yield paragraph(
+        yield wrapped(
             f"The flow {quoted(entry['flow'], 200)} does not stop when {entry['state']} is empty, so the exact "
             "solution becomes negative unless inflows make up for it."
         )
     if report["signed"]:
-        yield paragraph(f"These states are signed, that is, allowed to be negative: {listing(report['signed'], 12)}.")
+        yield wrapped(f"These states are signed, that is, allowed to be negative: {listing(report['signed'], 12)}.")
     if not report["overdrafts"] and len(report["signed"]) < len(report["initial"]):
-        yield paragraph(f"Every flow{' out of another state' * bool(report['signed'])} stops when its source is empty.")
+        yield wrapped(f"Every flow{' out of another state' * bool(report['signed'])} stops when its source is empty.")
 
 
 def ranked_elasticities(report: Report) -> list[tuple[str, str, float]]:
@@ -235,9 +230,9 @@ def ranked_elasticities(report: Report) -> list[tuple[str, str, float]]:
 
 def sensitivity(report: Report) -> Iterator[str]:
     yield "\nSensitivity of R0"
-    yield from map(paragraph, report["r0_sensitivity_notes"])
+    yield from map(wrapped, report["r0_sensitivity_notes"])
     if rows := ranked_elasticities(report):
-        yield paragraph(
+        yield wrapped(
             "A parameter's elasticity is the percentage change in R0 per 1% increase in the parameter."
             + ' In a row marked "all", every entry of the array increases.' * any("all" in row[1] for row in rows)
         )
@@ -255,7 +250,7 @@ def bifurcations(report: Report) -> Iterator[str]:
     yield from _notes(report, found["notes"])
     yield from (_bifurcation(name, entry) for entry in report["bifurcations"])
     if not report["bifurcations"]:
-        yield paragraph("No bifurcation was found.")
+        yield wrapped("No bifurcation was found.")
 
     def counts(pair: tuple[float, list[Report]]) -> list[int]:
         return [sum(point["stable"] is verdict for point in pair[1]) for verdict in _VERDICTS]
@@ -264,7 +259,7 @@ def bifurcations(report: Report) -> Iterator[str]:
     for numbers, run in itertools.groupby(zip(values, found["equilibria"], strict=True), counts):
         ends = [value for value, _ in run]
         rows.append([" to ".join(dict.fromkeys(f"{value:.6g}" for value in (ends[0], ends[-1]))), *numbers])
-    yield paragraph(f"Numerical continuation found this many isolated equilibria at the {len(values)} values:")
+    yield wrapped(f"Numerical continuation found this many isolated equilibria at the {len(values)} values:")
     header = [name, "stable", "unstable", "undecided"]
     yield textwrap.indent(tabulate(rows[:_MOST_LISTED], header, disable_numparse=True), "    ")
-    yield paragraph("Continuation can miss a branch of equilibria that is not connected to those found.")
+    yield wrapped("Continuation can miss a branch of equilibria that is not connected to those found.")
