@@ -94,9 +94,8 @@ def _family(name: str, values: list[float]) -> str:
 
 def equilibria(report: Report, has_totals: bool) -> Iterator[str]:
     points = report["equilibria"]
-    has_signs = len(report["signed"]) < len(report["initial"])
-    limits = ["non-negative"] * has_signs + ["with the initial totals"] * has_totals
-    kind = f" ({' and '.join(limits)}, as in the summary)" * bool(limits)
+    is_restricted = has_totals or len(report["signed"]) < len(report["initial"])
+    kind = " that meet the conditions given in the summary" * is_restricted
     yield "\nEquilibria"
     if report["equilibria_complete"]:
         found = "these are all the" if points else "there are no"
